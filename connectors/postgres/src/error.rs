@@ -1,0 +1,136 @@
+//! PostgreSQL's errors with the data taken out.
+//!
+//! Details quote rows, casts quote their input and a trigger can raise anything. So the server's
+//! words are kept only where they cannot come from a row; otherwise the error is described from
+//! its code and the names of the objects involved.
+
+use std::fmt::Write;
+
+use tokio_postgres::error::DbError;
+
+/// What a caller can do about an error.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ErrorClass {
+    /// The server is away or short of resources: try later.
+    Unavailable,
+    /// Another transaction was in the way: try again.
+    Contention,
+    /// The connection settings or the role's privileges are wrong.
+    Access,
+    /// A constraint or a trigger refused a write.
+    Refused,
+    /// A value did not fit its type.
+    Data,
+    /// A statement no longer matches the schema.
+    Schema,
+    Other,
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    pub class: ErrorClass,
+    message: String,
+}
+
+impl Error {
+    pub(crate) fn new(class: ErrorClass, message: impl Into<String>) -> Self {
+        let message = message.into();
+        Self { class, message }
+    }
+
+    /// Keeps the server's message. Only for statements that read no row, such as a `PREPARE`.
+    pub fn verbatim(error: tokio_postgres::Error) -> Self {
+        match error.as_db_error() {
+            Some(db) => {
+                let hint = db.hint().map(|hint| format!(". {hint}"));
+                let message = format!("{}{}", db.message(), hint.unwrap_or_default());
+                Self::new(classify(db.code().code()), message)
+            }
+            None => error.into(),
+        }
+    }
+}
+
+impl From<tokio_postgres::Error> for Error {
+    fn from(error: tokio_postgres::Error) -> Self {
+        if let Some(db) = error.as_db_error() {
+            let class = match classify(db.code().code()) {
+                ErrorClass::Data | ErrorClass::Other if was_raised(db) => ErrorClass::Refused,
+                class => class,
+            };
+            return Self::new(class, describe(db));
+        }
+        let cause = std::error::Error::source(&error);
+        let message = cause.map_or_else(|| error.to_string(), |cause| format!("{error}: {cause}"));
+        let lasting = ["TLS handshake", "configuration", "authentication"];
+        match lasting.iter().any(|sign| message.contains(sign)) {
+            true => Self::new(ErrorClass::Access, message),
+            false => Self::new(ErrorClass::Unavailable, message),
+        }
+    }
+}
+
+impl From<deadpool_postgres::PoolError> for Error {
+    fn from(error: deadpool_postgres::PoolError) -> Self {
+        match error {
+            deadpool_postgres::PoolError::Backend(error) => error.into(),
+            other => Self::new(ErrorClass::Unavailable, other.to_string()),
+        }
+    }
+}
+
+pub(crate) fn classify(code: &str) -> ErrorClass {
+    match (code, code.get(..2).unwrap_or_default()) {
+        ("55P03", _) | (_, "40") => ErrorClass::Contention,
+        ("57014", _) => ErrorClass::Other,
+        ("55006" | "25006", _) | (_, "08" | "53" | "57" | "58") => ErrorClass::Unavailable,
+        ("42501", _) | (_, "28" | "3D") => ErrorClass::Access,
+        (_, "23" | "44") => ErrorClass::Refused,
+        (_, "22") => ErrorClass::Data,
+        (_, "42" | "3F" | "0A") => ErrorClass::Schema,
+        _ => ErrorClass::Other,
+    }
+}
+
+fn was_raised(db: &DbError) -> bool {
+    matches!(db.routine(), Some("exec_stmt_raise" | "exec_stmt_assert"))
+}
+
+fn describe(db: &DbError) -> String {
+    let code = db.code().code();
+    let fixed_wording = match code.get(..2).unwrap_or_default() {
+        "08" | "23" | "25" | "28" | "3D" | "40" | "53" | "55" | "57" => true,
+        "42" | "3F" | "0A" => db.position().is_some() || code == "42501",
+        _ => false,
+    };
+    let from_the_server_itself = db.where_().is_none() || code == "55P03" || code == "40P01";
+    if fixed_wording && from_the_server_itself && !was_raised(db) {
+        return db.message().to_owned();
+    }
+    let mut text = format!("{} (SQLSTATE {code})", condition(db));
+    for (what, name) in
+        [("constraint", db.constraint()), ("table", db.table()), ("column", db.column())]
+    {
+        if let Some(name) = name.filter(|_| !was_raised(db)) {
+            let _ = write!(text, ", {what} \"{name}\"");
+        }
+    }
+    text + "; the server's log has the message, which may quote data"
+}
+
+fn condition(db: &DbError) -> &'static str {
+    match db.code().code() {
+        _ if was_raised(db) => "a trigger or function raised an exception",
+        "21000" => "a subquery returned more than one row",
+        "22001" => "a value is too long for its column",
+        "22003" => "a number is out of range",
+        "22007" | "22008" | "22P02" => "a value is not valid for its type",
+        "22012" => "division by zero",
+        "42501" => "permission denied",
+        code if code.starts_with("22") => "a value was refused",
+        code if code.starts_with("23") => "a constraint was violated",
+        code if code.starts_with("42") => "a name or type does not match the schema",
+        _ => "PostgreSQL reported an error",
+    }
+}

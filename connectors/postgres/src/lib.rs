@@ -1,0 +1,16 @@
+//! Everything that speaks PostgreSQL's protocols, and nothing that knows about erasure.
+
+mod connect;
+mod conninfo;
+mod error;
+pub mod pgoutput;
+mod private_server;
+mod replication;
+pub mod sql;
+mod tls;
+
+pub use connect::Limits;
+pub use conninfo::ConnectInfo;
+pub use error::{Error, ErrorClass};
+pub use private_server::PrivateServer;
+pub use replication::{NewSlot, Replication};

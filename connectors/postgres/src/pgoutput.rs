@@ -1,0 +1,153 @@
+//! Decodes the row messages of pgoutput, protocol version 1, without copying values.
+
+use bytes::Bytes;
+use p2e2_change::{Change, Field, OldTuple, Relation, RelationColumn, Tuple};
+
+use crate::{Error, ErrorClass};
+
+/// The change in one message; `None` for origin and type messages, which carry none.
+pub fn decode(message: &Bytes) -> Result<Option<Change>, Error> {
+    if matches!(message.first(), Some(b'O' | b'Y')) {
+        return Ok(None);
+    }
+    let change = Reader { message, at: 0 }.change();
+    let malformed = || Error::new(ErrorClass::Other, "the log held a malformed pgoutput message");
+    change.map(Some).ok_or_else(malformed)
+}
+
+struct Reader<'a> {
+    message: &'a Bytes,
+    at: usize,
+}
+
+impl Reader<'_> {
+    fn change(&mut self) -> Option<Change> {
+        Some(match self.byte()? {
+            b'R' => Change::Relation(self.relation()?),
+            b'I' => {
+                let (table, None, new) = self.old_and_new()? else {
+                    return None;
+                };
+                Change::Insert { table, new }
+            }
+            b'U' => {
+                let (table, old, new) = self.old_and_new()?;
+                Change::Update { table, old, new }
+            }
+            b'D' => {
+                let (table, tag) = (self.u32()?, self.byte()?);
+                Change::Delete { table, old: self.old(tag)? }
+            }
+            b'T' => {
+                let (count, _options) = (self.u32()?, self.byte()?);
+                let tables = (0..count).map(|_| self.u32()).collect::<Option<_>>()?;
+                Change::Truncate { tables }
+            }
+            _ => return None,
+        })
+    }
+
+    fn relation(&mut self) -> Option<Relation> {
+        let table = self.u32()?;
+        let (_schema, _name, _identity) = (self.string()?, self.string()?, self.byte()?);
+        let count = self.u16()?;
+        let columns = (0..count).map(|_| {
+            let _flags = self.byte()?;
+            Some(RelationColumn {
+                name: self.string()?,
+                type_oid: self.u32()?,
+                type_modifier: self.u32()?.cast_signed(),
+            })
+        });
+        Some(Relation { table, columns: columns.collect::<Option<_>>()? })
+    }
+
+    fn old_and_new(&mut self) -> Option<(u32, Option<OldTuple>, Tuple)> {
+        let table = self.u32()?;
+        let old = match self.byte()? {
+            b'N' => None,
+            tag => {
+                let old = self.old(tag)?;
+                (self.byte()? == b'N').then_some(())?;
+                Some(old)
+            }
+        };
+        Some((table, old, self.tuple()?))
+    }
+
+    fn old(&mut self, tag: u8) -> Option<OldTuple> {
+        matches!(tag, b'K' | b'O').then_some(())?;
+        Some(OldTuple { values: self.tuple()?, complete: tag == b'O' })
+    }
+
+    fn tuple(&mut self) -> Option<Tuple> {
+        let count = usize::from(self.u16()?);
+        let mut fields = Vec::with_capacity(count.min(self.message.len()));
+        for _ in 0..count {
+            fields.push(match self.byte()? {
+                b'n' => Field::Null,
+                b'u' => Field::Unchanged,
+                b't' => {
+                    let length = self.u32()? as usize;
+                    let start = self.at;
+                    self.take(length)?;
+                    Field::Text { start, end: self.at }
+                }
+                _ => return None,
+            });
+        }
+        Some(Tuple::new(self.message.clone(), fields))
+    }
+
+    fn take(&mut self, length: usize) -> Option<&[u8]> {
+        let taken = self.message.get(self.at..self.at.checked_add(length)?)?;
+        self.at += length;
+        Some(taken)
+    }
+
+    fn byte(&mut self) -> Option<u8> {
+        Some(self.take(1)?[0])
+    }
+
+    fn u16(&mut self) -> Option<u16> {
+        Some(u16::from_be_bytes(self.take(2)?.try_into().ok()?))
+    }
+
+    fn u32(&mut self) -> Option<u32> {
+        Some(u32::from_be_bytes(self.take(4)?.try_into().ok()?))
+    }
+
+    fn string(&mut self) -> Option<String> {
+        let length = self.message.get(self.at..)?.iter().position(|byte| *byte == 0)?;
+        let text = String::from_utf8_lossy(self.take(length)?).into_owned();
+        self.at += 1;
+        Some(text)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use p2e2_change::Value;
+
+    use super::*;
+
+    const UPDATE: &[u8] = b"U\0\0\0\x07K\0\x01t\0\0\0\x011N\0\x03t\0\0\0\x012nu";
+
+    #[test]
+    fn an_update_keeps_null_and_unchanged_apart() {
+        let Ok(Some(Change::Update { table: 7, old: Some(old), new })) = decode(&UPDATE.into())
+        else {
+            panic!("not an update of table 7 with an old key");
+        };
+        assert!(!old.complete && old.values.get(0) == Some(Value::Text(b"1")));
+        let expected = [Some(Value::Text(b"2")), Some(Value::Null), Some(Value::Unchanged), None];
+        assert!([0, 1, 2, 3].map(|index| new.get(index)) == expected);
+    }
+
+    #[test]
+    fn every_truncation_is_an_error() {
+        for length in 0..UPDATE.len() {
+            assert!(decode(&UPDATE[..length].into()).is_err(), "{length} bytes");
+        }
+    }
+}

@@ -1,0 +1,175 @@
+//! A logical replication session, as a stream of [`Change`]s.
+
+use std::time::Duration;
+
+use p2e2_change::Change;
+use pgwire_replication::{
+    Lsn, PgWireError, ReplicationClient, ReplicationConfig, ReplicationEvent, SslMode as WireMode,
+    TlsConfig,
+};
+
+use crate::connect::PRINTING;
+use crate::error::classify;
+use crate::tls::SslMode;
+use crate::{ConnectInfo, Error, ErrorClass, pgoutput, sql};
+
+/// PostgreSQL counts time from the year 2000.
+const POSTGRES_EPOCH_MILLIS: i64 = 946_684_800_000;
+
+pub struct Replication {
+    client: ReplicationClient,
+    slot: String,
+}
+
+/// A slot that has just been created.
+pub struct NewSlot {
+    /// The stream starts here, and the snapshot shows every earlier commit.
+    pub position: u64,
+    /// For `SET TRANSACTION SNAPSHOT`; good until the session's next command.
+    pub snapshot: String,
+}
+
+impl Replication {
+    /// Connects to the primary. The slot and the publication are both called `name`. Streaming
+    /// will resume at `position`, which must already be stored durably.
+    pub async fn connect(info: &ConnectInfo, name: &str, position: u64) -> Result<Self, Error> {
+        let mut failure = Error::new(ErrorClass::Unavailable, "no server is a primary");
+        for (host, port) in &info.servers {
+            let config = session_config(info, host, name)
+                .with_port(*port)
+                .with_start_lsn(Lsn::from_u64(position));
+            let mut client = ReplicationClient::connect_gated(config).await?;
+            let asked = client.simple_query("SELECT pg_is_in_recovery()");
+            match tokio::time::timeout(info.connect_timeout, asked).await {
+                Ok(Ok(rows)) if text(&rows, 0).as_deref() == Some("f") => {
+                    return Ok(Self { client, slot: name.to_owned() });
+                }
+                Ok(Ok(_standby)) => {}
+                Ok(Err(error)) => failure = error.into(),
+                Err(_) => {
+                    client.abort();
+                    failure = Error::new(ErrorClass::Unavailable, "the server did not answer");
+                }
+            }
+        }
+        Err(failure)
+    }
+
+    /// Creates the slot. `failover` keeps it on standbys too, and needs PostgreSQL 17.
+    pub async fn create_slot(&mut self, failover: bool) -> Result<NewSlot, Error> {
+        let command = format!(
+            "CREATE_REPLICATION_SLOT {} LOGICAL pgoutput (SNAPSHOT 'export'{})",
+            sql::ident(&self.slot),
+            if failover { ", FAILOVER true" } else { "" },
+        );
+        let rows = self.client.simple_query(&command).await?;
+        let slot = text(&rows, 1).and_then(|position| {
+            let position = Lsn::parse(&position).ok()?.as_u64();
+            Some(NewSlot { position, snapshot: text(&rows, 2)? })
+        });
+        slot.ok_or_else(|| Error::new(ErrorClass::Other, "the new slot came without a snapshot"))
+    }
+
+    pub async fn start(&mut self) -> Result<(), Error> {
+        self.client.start().await?;
+        Ok(self.client.wait_started().await?)
+    }
+
+    /// The next change. Safe to cancel.
+    pub async fn next(&mut self) -> Result<Change, Error> {
+        loop {
+            let ended = || Error::new(ErrorClass::Unavailable, "the server ended replication");
+            let change = match self.client.recv().await?.ok_or_else(ended)? {
+                ReplicationEvent::XLogData { data, .. } => pgoutput::decode(&data)?,
+                ReplicationEvent::Begin { final_lsn, commit_time_micros, .. } => {
+                    Some(Change::Begin {
+                        position: final_lsn.as_u64(),
+                        time: commit_time_micros / 1000 + POSTGRES_EPOCH_MILLIS,
+                    })
+                }
+                ReplicationEvent::Commit { end_lsn, .. } => {
+                    Some(Change::Commit { end: end_lsn.as_u64() })
+                }
+                ReplicationEvent::KeepAlive { wal_end, .. } => {
+                    Some(Change::Idle { end: wal_end.as_u64() })
+                }
+                ReplicationEvent::Message { transactional, prefix, content, .. } => {
+                    transactional.then_some(Change::Message { prefix, content })
+                }
+                ReplicationEvent::StoppedAt { .. } => return Err(ended()),
+            };
+            if let Some(change) = change {
+                return Ok(change);
+            }
+        }
+    }
+
+    /// Lets the server recycle the log before `position`.
+    pub fn acknowledge(&self, position: u64) {
+        self.client.update_applied_lsn(Lsn::from_u64(position));
+    }
+}
+
+impl Drop for Replication {
+    // The client's own drop waits politely, which would hold the slot over a dead link.
+    fn drop(&mut self) {
+        self.client.abort();
+    }
+}
+
+fn session_config(info: &ConnectInfo, host: &str, name: &str) -> ReplicationConfig {
+    // The client does not normalise passwords as SCRAM requires.
+    let password = info.password.as_deref().unwrap_or_default();
+    let password = stringprep::saslprep(password).unwrap_or(password.into());
+    let mode = match info.tls.effective_mode() {
+        _ if host.starts_with('/') => WireMode::Disable,
+        SslMode::Disable => WireMode::Disable,
+        SslMode::Prefer => WireMode::Prefer,
+        SslMode::Require => WireMode::Require,
+        SslMode::VerifyCa => WireMode::VerifyCa,
+        SslMode::VerifyFull => WireMode::VerifyFull,
+    };
+    let tls = TlsConfig {
+        mode,
+        ca_pem_path: info.tls.roots_file().filter(|_| mode.verifies_certificate()),
+        sni_hostname: Some(host.to_owned()),
+        client_cert_pem_path: info.tls.certificate.clone(),
+        client_key_pem_path: info.tls.key.clone(),
+    };
+    let quoted = sql::ident(name);
+    ReplicationConfig::new(host, &info.user, password, &info.database, &quoted, quoted.as_str())
+        .with_tls(tls)
+        .with_options(format!(
+            "{} {PRINTING} -c statement_timeout=0 -c lock_timeout=0",
+            info.options
+        ))
+        .with_application_name(&info.application_name)
+        .with_status_interval(Duration::from_millis(500))
+        .with_buffer_size(1024)
+}
+
+fn text(rows: &[pgwire_replication::QueryRow], column: usize) -> Option<String> {
+    let value = rows.first()?.get(column)?.as_ref()?;
+    Some(String::from_utf8_lossy(value).into_owned())
+}
+
+impl From<PgWireError> for Error {
+    fn from(error: PgWireError) -> Self {
+        match error {
+            // The text is the primary message and its code, without the detail.
+            PgWireError::Server(message) => {
+                let code = message.rsplit_once("SQLSTATE ").and_then(|(_, rest)| rest.get(..5));
+                match classify(code.unwrap_or_default()) {
+                    ErrorClass::Data => {
+                        Self::new(ErrorClass::Data, "the log holds text that is not UTF-8")
+                    }
+                    class => Self::new(class, message),
+                }
+            }
+            PgWireError::Auth(_) | PgWireError::Tls(_) => {
+                Self::new(ErrorClass::Access, error.to_string())
+            }
+            _ => Self::new(ErrorClass::Unavailable, error.to_string()),
+        }
+    }
+}

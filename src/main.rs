@@ -1,0 +1,4 @@
+#![allow(unused)]
+mod plan;
+mod stamp;
+fn main() {}

@@ -1,0 +1,133 @@
+//! Grows the hypergraph outward from the targets, a frontier at a time (the paper's Algorithm 1).
+//!
+//! A node is visited at the oldest horizon that reaches it, since that makes the most cells
+//! recent. The lazy walk, for `greedy`, looks one level ahead at each choice and follows only the
+//! cheapest candidate.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use foldhash::{HashMap, HashSet};
+
+use super::graph::Instance;
+use super::{Goal, Hypergraph, Link, Nature, Node};
+use crate::stamp::Moment;
+
+pub struct Explorer {
+    lazy: bool,
+    reached: HashMap<Node, Moment>,
+    pending: BinaryHeap<Reverse<(Moment, Node)>>,
+    asked_rows: HashSet<Node>,
+}
+
+impl Explorer {
+    pub fn new(goals: &[Goal], lazy: bool) -> Self {
+        let goals = || goals.iter().filter(|goal| goal.blocked.is_none());
+        let mut explorer = Self {
+            lazy,
+            reached: HashMap::default(),
+            pending: BinaryHeap::new(),
+            asked_rows: goals().flat_map(|goal| goal.deleted_rows.clone()).collect(),
+        };
+        for &(target, horizon) in goals().flat_map(|goal| &goal.targets) {
+            explorer.reach(target, horizon);
+        }
+        explorer
+    }
+
+    pub fn is_lazy(&self) -> bool {
+        self.lazy
+    }
+
+    /// The nodes to expand next. Empty once everything that a plan could use is known.
+    pub fn frontier(&mut self, graph: &Hypergraph) -> Vec<Node> {
+        let (mut frontier, mut waiting) = (Vec::new(), Vec::new());
+        while let Some(Reverse((horizon, node))) = self.pending.pop() {
+            if self.reached[&node] < horizon || graph.bar(node).is_some() {
+                continue;
+            }
+            let missing = self.missing_for(graph, node, horizon);
+            if missing.is_empty() {
+                self.visit(graph, node, horizon);
+            } else {
+                frontier.extend(missing);
+                waiting.push(Reverse((horizon, node)));
+            }
+        }
+        self.pending.extend(waiting);
+        frontier.sort();
+        frontier.dedup();
+        frontier
+    }
+
+    fn missing_for(&self, graph: &Hypergraph, node: Node, horizon: Moment) -> Vec<Node> {
+        if !graph.is_expanded(node) {
+            return vec![node];
+        }
+        let instances = if self.lazy { graph.live_instances(node) } else { Vec::new() };
+        let ahead = instances.iter().flat_map(|i| candidates(graph, i, node, horizon));
+        ahead.filter(|cell| !graph.is_expanded(*cell)).collect()
+    }
+
+    fn visit(&mut self, graph: &Hypergraph, node: Node, horizon: Moment) {
+        for (link, to) in graph.links_from(node) {
+            let follows = match link {
+                Link::Feeds(_) => graph.is_recent(to, horizon),
+                Link::Contains | Link::Clears(_) | Link::Owns(_) => !graph.is_absent(to),
+                Link::Member | Link::ReferencedBy(_) => false,
+            };
+            if follows {
+                self.reach(to, horizon);
+            }
+        }
+        let row = graph.row_of(node);
+        if graph.nature(node) == Some(Nature::DeletesRow) && !self.asked_rows.contains(&row) {
+            self.reach(row, horizon);
+        }
+        for instance in graph.live_instances(node) {
+            let mut next: Vec<Node> = candidates(graph, &instance, node, horizon).collect();
+            if self.lazy {
+                let price = |cell: &Node| match self.reached.contains_key(cell) {
+                    true => 0,
+                    false => look_ahead(graph, *cell, node, horizon),
+                };
+                next = next.into_iter().min_by_key(price).into_iter().collect();
+            }
+            for cell in next {
+                self.reach(cell, horizon);
+            }
+        }
+    }
+
+    fn reach(&mut self, node: Node, horizon: Moment) {
+        if self.reached.get(&node).is_none_or(|known| horizon < *known) {
+            self.reached.insert(node, horizon);
+            self.pending.push(Reverse((horizon, node)));
+        }
+    }
+}
+
+/// The cells that could be picked to break `instance` on behalf of `cell`.
+fn candidates(
+    graph: &Hypergraph,
+    instance: &Instance,
+    cell: Node,
+    horizon: Moment,
+) -> impl Iterator<Item = Node> {
+    instance.others(cell).filter(move |other| {
+        graph.is_recent(*other, horizon)
+            && graph.bar(*other).is_none()
+            && graph.nature(*other) != Some(Nature::Fixed)
+    })
+}
+
+/// What `cell` costs together with the cheapest way to meet its own obligations.
+fn look_ahead(graph: &Hypergraph, cell: Node, chooser: Node, horizon: Moment) -> u64 {
+    let instances = graph.live_instances(cell);
+    let open = instances.iter().filter(|instance| !instance.cells.contains(&chooser));
+    let breaks =
+        open.filter_map(|i| candidates(graph, i, cell, horizon).map(|c| graph.cost(c)).min());
+    let derived = graph.links_from(cell).into_iter().map(|(_, derived)| derived);
+    let rebuilds = derived.filter(|d| graph.is_recent(*d, horizon)).map(|d| graph.cost(d));
+    graph.cost(cell) + breaks.chain(rebuilds).sum::<u64>()
+}

@@ -1,0 +1,223 @@
+//! The choice at one horizon, stated without cells, rows or time.
+//!
+//! Each node that could join the plan is a variable. Every obligation has one form: if a trigger
+//! is in the plan, so is another of the constraint's options. Rule 1 of the guarantee makes an
+//! instance's cells both; rule 2 and the row rules have one trigger and mostly one option.
+
+use foldhash::{HashMap, HashSet};
+use petgraph::algo::kosaraju_scc;
+use petgraph::graph::DiGraph;
+
+use super::solve::{Constraint, Member, Model};
+use super::{Cause, Hypergraph, Link, Nature, Node};
+use crate::stamp::Moment;
+
+/// What holds across the horizons of one batch.
+pub struct Context<'a> {
+    pub graph: &'a Hypergraph,
+    /// Rows that are deleted on request, whatever the solver picks.
+    pub asked_rows: &'a HashSet<Node>,
+    /// Cells that go anyway, and so cost nothing.
+    pub targets: &'a HashSet<Node>,
+    pub ownership_cycles: &'a HashMap<Node, Vec<Node>>,
+}
+
+pub struct Problem {
+    pub model: Model,
+    /// The node of each variable. The roots come first.
+    pub nodes: Vec<Node>,
+    /// The reason for each constraint.
+    pub causes: Vec<Cause>,
+}
+
+struct Builder<'a, F> {
+    context: &'a Context<'a>,
+    horizon: Moment,
+    is_chosen: F,
+    problem: Problem,
+    variables: HashMap<Node, usize>,
+    instances_done: HashSet<Node>,
+}
+
+impl Problem {
+    /// Gathers all that `roots` could need. Nodes chosen at an older horizon have met stricter
+    /// obligations already, so they help for free and bring none.
+    pub fn new(
+        context: &Context,
+        roots: &[Node],
+        horizon: Moment,
+        is_chosen: impl Fn(Node) -> bool,
+    ) -> Self {
+        let mut builder = Builder {
+            context,
+            horizon,
+            is_chosen,
+            problem: Self { model: Model::default(), nodes: Vec::new(), causes: Vec::new() },
+            variables: HashMap::default(),
+            instances_done: HashSet::default(),
+        };
+        for root in roots {
+            let variable = builder.variable(*root);
+            builder.problem.model.given.push(variable);
+        }
+        let mut next = 0;
+        while let Some(&node) = builder.problem.nodes.get(next) {
+            if builder.is_settled(node) {
+                builder.problem.model.given.push(next);
+            } else if builder.problem.model.usable[next] {
+                builder.add_obligations(node);
+            }
+            next += 1;
+        }
+        builder.problem
+    }
+}
+
+impl<F: Fn(Node) -> bool> Builder<'_, F> {
+    fn is_settled(&self, node: Node) -> bool {
+        (self.is_chosen)(node) || self.context.asked_rows.contains(&node)
+    }
+
+    fn variable(&mut self, node: Node) -> usize {
+        if let Some(known) = self.variables.get(&node) {
+            return *known;
+        }
+        let graph = self.context.graph;
+        let settled = self.is_settled(node);
+        let removable = match graph.row(node) {
+            Some(row) => !row.scrubbed,
+            None => self.stands_alone(node) || !self.carriers(node).is_empty(),
+        };
+        let usable = removable && graph.is_expanded(node) && graph.bar(node).is_none();
+        let free = settled || self.context.targets.contains(&node);
+        self.problem.model.costs.push(if free { 0 } else { graph.cost(node) });
+        self.problem.model.usable.push(settled || usable);
+        self.variables.insert(node, self.problem.nodes.len());
+        self.problem.nodes.push(node);
+        self.problem.nodes.len() - 1
+    }
+
+    /// Whether the cell can join the plan without a row's deletion being picked for it.
+    fn stands_alone(&self, cell: Node) -> bool {
+        let graph = self.context.graph;
+        self.context.asked_rows.contains(&graph.row_of(cell))
+            || graph.is_recent(cell, self.horizon) && graph.nature(cell) != Some(Nature::Fixed)
+    }
+
+    /// The rows whose deletion would take the cell along.
+    fn carriers(&self, cell: Node) -> Vec<Node> {
+        let graph = self.context.graph;
+        let carries = |(link, row): &(Link, Node)| match link {
+            Link::Contains => graph.is_expanded(*row),
+            Link::Clears(_) => graph.nature(cell) != Some(Nature::Fixed),
+            _ => false,
+        };
+        graph.links_to(cell).filter(carries).map(|(_, row)| row).collect()
+    }
+
+    fn add_obligations(&mut self, node: Node) {
+        let graph = self.context.graph;
+        for (link, to) in graph.links_from(node) {
+            let applies = match link {
+                Link::Feeds(_) => graph.is_recent(to, self.horizon),
+                _ => !graph.is_absent(to),
+            };
+            if applies {
+                self.require(node, Cause::Link(link), &[to]);
+            }
+        }
+        if graph.row(node).is_some() {
+            return self.require(node, Cause::Permission, &self.reasons_to_delete(node));
+        }
+        if !self.stands_alone(node) {
+            self.require(node, Cause::Permission, &self.carriers(node));
+        }
+        if graph.nature(node) == Some(Nature::DeletesRow) {
+            self.require(node, Cause::DeletesRow, &[graph.row_of(node)]);
+        }
+        for instance in graph.live_instances(node) {
+            let exposed =
+                |cell| instance.others(cell).any(|other| graph.is_recent(other, self.horizon));
+            if !exposed(node) || !self.instances_done.insert(instance.node) {
+                continue;
+            }
+            let triggers: Vec<bool> = instance.cells.iter().map(|cell| exposed(*cell)).collect();
+            let mut members = Vec::new();
+            for (index, &cell) in instance.cells.iter().enumerate() {
+                let settled = self.is_settled(cell);
+                let could_go = self.stands_alone(cell) || !self.carriers(cell).is_empty();
+                if settled || could_go || graph.is_recent(cell, self.horizon) {
+                    let triggers = triggers[index] && !settled;
+                    members.push(Member {
+                        variable: self.variable(cell),
+                        triggers,
+                        satisfies: true,
+                    });
+                }
+            }
+            self.constrain(Cause::Rule(instance.rule), members);
+        }
+    }
+
+    /// A row goes only for a recent `delete_row` cell or with an owner. Rows that own each other
+    /// count as one, so that they cannot excuse each other.
+    fn reasons_to_delete(&self, row: Node) -> Vec<Node> {
+        let graph = self.context.graph;
+        let cycle = self.context.ownership_cycles.get(&row).cloned().unwrap_or(vec![row]);
+        let mut reasons = Vec::new();
+        for &row in &cycle {
+            let owners = graph.links_to(row).filter(|(link, _)| matches!(link, Link::Owns(_)));
+            reasons.extend(owners.map(|(_, owner)| owner).filter(|owner| !cycle.contains(owner)));
+            let cells =
+                graph.links_from(row).into_iter().filter(|(link, _)| *link == Link::Contains);
+            reasons.extend(cells.map(|(_, cell)| cell).filter(|cell| {
+                graph.nature(*cell) == Some(Nature::DeletesRow)
+                    && graph.is_recent(*cell, self.horizon)
+            }));
+        }
+        reasons.sort();
+        reasons.dedup();
+        reasons
+    }
+
+    fn require(&mut self, node: Node, cause: Cause, options: &[Node]) {
+        let mut member = |node: Node, triggers: bool| Member {
+            variable: self.variable(node),
+            triggers,
+            satisfies: !triggers,
+        };
+        let mut members = vec![member(node, true)];
+        members.extend(options.iter().map(|option| member(*option, false)));
+        self.constrain(cause, members);
+    }
+
+    fn constrain(&mut self, cause: Cause, members: Vec<Member>) {
+        self.problem.causes.push(cause);
+        self.problem.model.constraints.push(Constraint { members, required: false });
+    }
+}
+
+/// For each row that is part of a cycle of ownership, all the rows of that cycle.
+pub fn ownership_cycles(
+    graph: &Hypergraph,
+    asked_rows: &HashSet<Node>,
+) -> HashMap<Node, Vec<Node>> {
+    let mut owners = DiGraph::<Node, ()>::new();
+    let mut places = HashMap::default();
+    let is_optional = |node: &Node| graph.row(*node).is_some() && !asked_rows.contains(node);
+    for row in graph.nodes().filter(|node| graph.is_expanded(*node)).filter(is_optional) {
+        for (link, owned) in graph.links_from(row) {
+            if matches!(link, Link::Owns(_)) {
+                let [from, to] =
+                    [row, owned].map(|n| *places.entry(n).or_insert_with(|| owners.add_node(n)));
+                owners.add_edge(from, to, ());
+            }
+        }
+    }
+    let mut cycles = HashMap::default();
+    for cycle in kosaraju_scc(&owners).into_iter().filter(|cycle| cycle.len() > 1) {
+        let rows: Vec<Node> = cycle.iter().map(|place| owners[*place]).collect();
+        cycles.extend(rows.iter().map(|row| (*row, rows.clone())));
+    }
+    cycles
+}

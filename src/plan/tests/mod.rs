@@ -1,0 +1,49 @@
+mod cases;
+mod random;
+mod rows;
+
+use std::time::Duration;
+
+use super::*;
+use crate::stamp::{Moment, Stamp};
+
+/// A cell in a row of its own, written at `time`.
+fn cell(graph: &mut Hypergraph, time: u64, adjust: impl FnOnce(&mut Cell)) -> Node {
+    let mut cell = Cell {
+        row: graph.add_row(Row::default()),
+        cost: 1,
+        stamp: Stamp::at(Moment::new(1, time)),
+        present: true,
+        nature: Nature::Erasable,
+        bar: None,
+        survives_scrub: false,
+    };
+    adjust(&mut cell);
+    graph.add_cell(cell)
+}
+
+/// Plans one request for each list, expanding only what the search asks for, and checks the plan.
+fn plan(graph: &mut Hypergraph, requests: &[&[Node]], solver: Solver) -> Plan {
+    fn expand(graph: &mut Hypergraph, mut frontier: impl FnMut(&Hypergraph) -> Vec<Node>) {
+        while let nodes @ [_, ..] = &frontier(graph)[..] {
+            nodes.iter().for_each(|node| graph.mark_expanded(*node));
+        }
+    }
+    let mut ownership = Ownership::new(graph, requests.concat());
+    expand(graph, |graph| ownership.frontier(graph));
+    let goals = requests.iter().map(|named| Goal::new(graph, named)).collect();
+    let mut search = Search::new(goals, solver);
+    loop {
+        expand(graph, |graph| search.frontier(graph));
+        if let Some(plan) = search.solve(graph, Duration::from_secs(600)) {
+            assert_eq!(check(graph, search.goals(), &plan.nodes), Ok(()));
+            return plan;
+        }
+    }
+}
+
+/// The plan's cost, or `None` if its first request is blocked.
+fn cost(graph: &Hypergraph, plan: &Plan) -> Option<u64> {
+    let open = matches!(plan.outcomes[0], Outcome::Steps(_));
+    open.then(|| plan.nodes.iter().map(|node| graph.cost(*node)).sum())
+}
