@@ -1,4 +1,41 @@
-#![allow(unused)]
+//! p2e2 erases a value from PostgreSQL together with the data that gives it away.
+//!
+//! `docs/architecture.md` follows the data through these modules. The crate has no library
+//! target: its interfaces are the command line, HTTP, SQL and Kafka.
+
+mod advice;
+mod catalog;
+mod cli;
+mod config;
+mod daemon;
+mod digest;
+mod erase;
+mod error;
+mod failpoint;
+mod follow;
+mod http;
+mod index;
+mod instantiate;
+mod ledger;
+mod metrics;
 mod plan;
+mod schedule;
 mod stamp;
-fn main() {}
+mod text_file;
+mod time;
+
+use std::process::ExitCode;
+
+fn main() -> ExitCode {
+    let runtime = match tokio::runtime::Runtime::new() {
+        Ok(runtime) => runtime,
+        Err(error) => {
+            eprintln!("error: starting: {error}");
+            return ExitCode::FAILURE;
+        }
+    };
+    let status = runtime.block_on(cli::main());
+    // Nothing that is still running has anything to save.
+    runtime.shutdown_background();
+    status
+}

@@ -66,10 +66,7 @@ impl ConnectInfo {
         base: &Path,
         env: impl Fn(&str) -> Option<String>,
     ) -> Result<Self, Error> {
-        let mut pairs = match text.trim().split_once("://") {
-            Some(("postgres" | "postgresql", rest)) => url_pairs(rest)?,
-            _ => keyword_pairs(text)?,
-        };
+        let mut pairs = pairs(text)?;
         pairs.retain(|key, value| !value.is_empty() && !IGNORED.contains(&key.as_str()));
         if pairs.keys().any(|key| KEYWORDS.iter().all(|(known, _)| known != key)) {
             let known = KEYWORDS.map(|(keyword, _)| keyword).join(", ");
@@ -111,6 +108,23 @@ impl ConnectInfo {
             info.password = file.and_then(|file| info.password_from(&file));
         }
         Ok(info)
+    }
+
+    /// `text` with its password taken out, if it holds one.
+    pub fn without_password(text: &str) -> Option<String> {
+        let mut pairs = pairs(text).ok()?;
+        pairs.remove("password").filter(|password| !password.is_empty())?;
+        let pair = |(key, value): (&String, &String)| {
+            format!("{key}='{}'", value.replace('\\', "\\\\").replace('\'', "\\'"))
+        };
+        Some(
+            pairs
+                .iter()
+                .filter(|(_, value)| !value.is_empty())
+                .map(pair)
+                .collect::<Vec<_>>()
+                .join(" "),
+        )
     }
 
     /// The server and role, for messages.
@@ -158,6 +172,13 @@ fn servers(hosts: Option<String>, ports: Option<String>) -> Result<Vec<(String, 
         Ok((host.to_owned(), port))
     };
     hosts.unwrap_or_default().split(',').enumerate().map(server).collect()
+}
+
+fn pairs(text: &str) -> Result<Pairs, Error> {
+    match text.trim().split_once("://") {
+        Some(("postgres" | "postgresql", rest)) => url_pairs(rest),
+        _ => keyword_pairs(text),
+    }
 }
 
 fn url_pairs(url: &str) -> Result<Pairs, Error> {

@@ -2,6 +2,7 @@
 
 mod connect;
 mod conninfo;
+pub mod copy;
 mod error;
 pub mod pgoutput;
 mod private_server;

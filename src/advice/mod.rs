@@ -1,0 +1,23 @@
+//! Looks at a database and advises: `check` on a configuration, `init` with a first one.
+
+mod check;
+mod discover;
+mod indexes;
+mod personal;
+mod starter;
+
+pub use check::{check, expired_at_once};
+pub use starter::starter;
+use tokio_postgres::Client;
+
+use crate::catalog::{Table, read_tables};
+use crate::error::Result;
+
+/// The users' own relations of these kinds, partitions aside.
+async fn user_relations(client: &Client, kinds: &[&str]) -> Result<Vec<Table>> {
+    let select = "SELECT ARRAY(SELECT c.oid FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+                  WHERE relkind::text = ANY($1) AND NOT relispartition AND nspname !~ '^(pg_|information_schema$|p2e2$)'
+                    AND NOT EXISTS (SELECT FROM pg_depend WHERE (classid, objid, deptype) = ('pg_class'::regclass, c.oid, 'e'))
+                  ORDER BY nspname, relname)";
+    read_tables(client, &client.query_one(select, &[&kinds]).await?.get::<_, Vec<u32>>(0)).await
+}

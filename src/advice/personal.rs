@@ -1,0 +1,152 @@
+//! Guesses from names alone what is about a person.
+
+use crate::catalog::{Column, Table};
+
+const IDENTIFYING: [&str; 14] = [
+    "email",
+    "firstname",
+    "lastname",
+    "fullname",
+    "surname",
+    "givenname",
+    "familyname",
+    "username",
+    "ssn",
+    "passport",
+    "birth",
+    "birthdate",
+    "birthday",
+    "dob",
+];
+const PERSONAL: [&str; 25] = [
+    "phone",
+    "mobile",
+    "telephone",
+    "fax",
+    "address",
+    "street",
+    "postcode",
+    "postalcode",
+    "zip",
+    "zipcode",
+    "ip",
+    "iban",
+    "cardnumber",
+    "creditcard",
+    "taxid",
+    "nationalid",
+    "salary",
+    "gender",
+    "location",
+    "latitude",
+    "longitude",
+    "password",
+    "photo",
+    "picture",
+    "diagnosis",
+];
+const SUBJECTS: [&str; 10] = [
+    "customer",
+    "user",
+    "person",
+    "people",
+    "account",
+    "member",
+    "patient",
+    "client",
+    "subscriber",
+    "student",
+];
+
+/// The words of a name in any style, and each two neighbours joined.
+fn words(name: &str) -> Vec<String> {
+    let mut spaced = String::new();
+    let mut previous = ' ';
+    for c in name.chars() {
+        if c.is_uppercase() && previous.is_lowercase() {
+            spaced.push(' ');
+        }
+        spaced.push(if c.is_alphabetic() { c.to_ascii_lowercase() } else { ' ' });
+        previous = c;
+    }
+    let single: Vec<&str> = spaced.split_whitespace().collect();
+    single
+        .windows(2)
+        .map(<[&str]>::concat)
+        .chain(single.iter().map(|word| (*word).to_owned()))
+        .collect()
+}
+
+fn has_any(name: &str, list: &[&str]) -> bool {
+    words(name).iter().any(|word| list.contains(&word.as_str()))
+}
+
+pub fn looks_personal(column: &Column) -> bool {
+    let is_reference =
+        column.category == "N" && words(&column.name).last().is_some_and(|last| last == "id");
+    column.category != "B"
+        && !is_reference
+        && (has_any(&column.name, &IDENTIFYING) || has_any(&column.name, &PERSONAL))
+}
+
+/// Its rows are the people whom requests are usually about.
+pub fn holds_subjects(table: &Table) -> bool {
+    words(&table.name).last().is_some_and(|last| SUBJECTS.contains(&last.trim_end_matches('s')))
+}
+
+pub fn holds_people(table: &Table) -> bool {
+    holds_subjects(table)
+        || table.columns.iter().filter(|column| has_any(&column.name, &IDENTIFYING)).count() > 1
+}
+
+/// The columns that seem to say when a row was inserted, and when it was last changed.
+pub fn time_columns(table: &Table) -> (Option<&Column>, Option<&Column>) {
+    let own = ["date", "time", "at"]
+        .map(|suffix| format!("{}{suffix}", table.name.to_lowercase().trim_end_matches('s')));
+    let created = [
+        "created",
+        "create",
+        "creation",
+        "inserted",
+        "posted",
+        "added",
+        "registered",
+        &own[0],
+        &own[1],
+        &own[2],
+    ];
+    let find = |list: &[&str]| {
+        table.columns.iter().find(|column| {
+            column.base_type.starts_with("timestamp") && has_any(&column.name, list)
+                || column.base_type == "date" && has_any(&column.name, list)
+        })
+    };
+    (find(&created), find(&["updated", "update", "modified", "changed"]))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_are_read_in_any_style_and_by_whole_words() {
+        let looks = |name: &str, category: &str| {
+            looks_personal(&Column {
+                name: name.into(),
+                category: category.into(),
+                ..Column::default()
+            })
+        };
+        assert!(
+            looks("FirstName", "S")
+                && looks("e_mail", "S")
+                && looks("address2", "S")
+                && looks("client_ip", "I")
+        );
+        assert!(
+            !looks("description", "S")
+                && !looks("address_id", "N")
+                && !looks("email_verified", "B")
+        );
+    }
+}

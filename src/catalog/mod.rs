@@ -1,0 +1,173 @@
+//! The configuration held against the database's catalog: the [`Model`] that all else works from.
+//!
+//! Compiling never stops at a mistake. Each becomes a problem and marks what it affects as
+//! broken, so that `check` can list them all and a running daemon can block only those requests.
+
+mod compile;
+mod read;
+mod references;
+mod rule;
+mod settings;
+mod table;
+mod views;
+
+use std::sync::Arc;
+
+pub use read::{ForeignKey, foreign_keys, tables as read_tables};
+pub use references::{Effect, Reference};
+pub use rule::{Rule, words};
+pub use table::{Action, Address, Column, Key, KeyPart, Partition, Table, key_arrays};
+use tokio::sync::{Mutex, watch};
+use tokio_postgres::Client;
+pub use views::View;
+
+use crate::config::Config;
+use crate::error::{Error, Kind, Result, suggestion};
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Model {
+    /// Counts the models that this process has compiled, from 1.
+    pub generation: u64,
+    /// The tables that are named, and those that deleting their rows can reach.
+    pub tables: Vec<Table>,
+    pub rules: Vec<Rule>,
+    pub references: Vec<Reference>,
+    /// Inner views first.
+    pub views: Vec<View>,
+    pub problems: Vec<Error>,
+    /// Changes with any DDL on `tables`.
+    shape: String,
+}
+
+impl Model {
+    /// Compiles `config`. `previous` says what a rule that no longer compiles used to cover.
+    pub async fn compile(client: &Client, config: &Config, previous: &Self) -> Result<Self> {
+        // The shape is read first, so that DDL during the compilation shows as a change.
+        let mut oids = previous.oids();
+        loop {
+            let shape = read::shape(client, &oids).await?;
+            let model = compile::compile(client, config, previous).await?;
+            if model.oids() == oids {
+                return Ok(Self { shape, generation: previous.generation, ..model });
+            }
+            oids = model.oids();
+        }
+    }
+
+    fn oids(&self) -> Vec<u32> {
+        self.tables.iter().map(|table| table.oid).collect()
+    }
+
+    /// Whether the tables are still as they were when this was compiled.
+    pub async fn is_current(&self, client: &deadpool_postgres::ClientWrapper) -> Result<bool> {
+        let statement = client.prepare_cached(read::SHAPE).await?;
+        Ok(client.query_one(&statement, &[&self.oids()]).await?.get::<_, &str>(0) == self.shape)
+    }
+
+    /// All problems as one error.
+    pub fn require_sound(&self) -> Result<()> {
+        let lines: Vec<&str> =
+            self.problems.iter().map(|problem| problem.message.as_str()).collect();
+        if lines.is_empty() { Ok(()) } else { Err(Kind::Config.error(lines.join("\n"))) }
+    }
+
+    pub fn table_by_oid(&self, oid: u32) -> Option<usize> {
+        self.tables.iter().position(|table| table.oid == oid)
+    }
+
+    /// The tables whose changes are followed.
+    pub fn followed(&self) -> impl Iterator<Item = &Table> {
+        self.tables.iter().filter(|table| table.followed)
+    }
+
+    /// The configured table that `name` means in SQL.
+    pub fn find_table(&self, name: &str) -> Result<usize> {
+        let parts = p2e2_postgres::sql::parse_name(name).unwrap_or_default();
+        let named = || self.tables.iter().enumerate().filter(|(_, table)| table.named);
+        let mut found: Vec<_> = named()
+            .filter(|(_, table)| match &parts[..] {
+                [schema, name] => table.schema == *schema && table.name == *name,
+                [name] => table.name == *name,
+                _ => false,
+            })
+            .collect();
+        if found.len() > 1 {
+            found.retain(|(_, table)| table.visible);
+        }
+        found.first().map(|(index, _)| *index).ok_or_else(|| {
+            let known = named().flat_map(|(_, table)| [table.short_display(), table.display.as_str()]);
+            Kind::BadRequest.error(format!(
+                "table {name} is not in the configuration, where a rule or a [tables] section must name it{}",
+                suggestion(name, known)
+            ))
+        })
+    }
+
+    /// Identifies the rules and actions in force, for receipts.
+    pub fn rules_digest(&self) -> String {
+        let mut facts = Vec::new();
+        for rule in &self.rules {
+            let cells: Vec<&str> = rule.cells.iter().map(|cell| cell.value.as_str()).collect();
+            facts.push(serde_json::json!([rule.name, cells, rule.body]));
+        }
+        for table in self.tables.iter().filter(|table| table.named) {
+            for column in &table.columns {
+                facts.push(serde_json::json!([
+                    table.display,
+                    table.scrub,
+                    column.name,
+                    column.cost,
+                    column.action,
+                    column.derived
+                ]));
+            }
+        }
+        crate::digest::sha256(&[&serde_json::json!(facts).to_string()])
+    }
+}
+
+/// The newest model, shared by the daemon's tasks.
+pub struct Catalog {
+    config: Arc<Config>,
+    current: watch::Sender<Arc<Model>>,
+    compiling: Mutex<()>,
+}
+
+impl Catalog {
+    pub fn new(config: Arc<Config>) -> Self {
+        Self { config, current: watch::Sender::default(), compiling: Mutex::new(()) }
+    }
+
+    pub fn model(&self) -> Arc<Model> {
+        self.current.borrow().clone()
+    }
+
+    pub fn subscribe(&self) -> watch::Receiver<Arc<Model>> {
+        self.current.subscribe()
+    }
+
+    /// Compiles again, and announces the model if it differs.
+    pub async fn recompile(&self, client: &Client) -> Result<Arc<Model>> {
+        let _alone = self.compiling.lock().await;
+        let previous = self.model();
+        let mut model = Model::compile(client, &self.config, &previous).await?;
+        if model != *previous || model.generation == 0 {
+            for problem in model
+                .problems
+                .iter()
+                .filter(|p| previous.generation > 0 && !previous.problems.contains(p))
+            {
+                tracing::error!("{problem}");
+            }
+            model.generation += 1;
+            self.current.send_replace(Arc::new(model));
+        }
+        Ok(self.model())
+    }
+
+    /// The model, compiled again first if a table has changed.
+    pub async fn refresh(&self, client: &deadpool_postgres::ClientWrapper) -> Result<Arc<Model>> {
+        let model = self.model();
+        if model.is_current(client).await? { Ok(model) } else { self.recompile(client).await }
+    }
+}

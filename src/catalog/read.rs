@@ -1,0 +1,110 @@
+//! Queries on PostgreSQL's catalog.
+
+use tokio_postgres::Client;
+use tokio_postgres::types::Json;
+
+use super::Table;
+use crate::config::Name;
+use crate::error::{Error, Result, suggestion};
+
+/// DDL writes new catalog rows, so their transaction ids change with it. A new foreign key shows
+/// as a trigger on the table that it references.
+pub const SHAPE: &str = "
+    WITH RECURSIVE family(oid) AS (
+        SELECT unnest($1::oid[]) UNION SELECT inhrelid FROM family JOIN pg_inherits ON inhparent = family.oid
+    ), version(v) AS (
+        SELECT xmin FROM pg_class WHERE oid = ANY(ARRAY(TABLE family))
+        UNION ALL SELECT xmin FROM pg_trigger WHERE tgrelid = ANY(ARRAY(TABLE family))
+        UNION ALL SELECT xmin FROM pg_index WHERE indrelid = ANY($1)
+        UNION ALL SELECT xmin FROM pg_attribute WHERE attrelid = ANY($1) AND attnum > 0
+        UNION ALL SELECT xmin FROM pg_publication_rel WHERE prrelid = ANY($1)
+        UNION ALL SELECT xmin FROM pg_publication
+        UNION ALL SELECT xmin FROM pg_enum
+    )
+    SELECT concat(count(*), ':', sum(v::text::int8)) FROM version";
+
+pub async fn shape(client: &Client, oids: &[u32]) -> Result<String> {
+    Ok(client.query_one(SHAPE, &[&oids]).await?.get(0))
+}
+
+/// The tables that still exist among `oids`, with no settings applied.
+pub async fn tables(client: &Client, oids: &[u32]) -> Result<Vec<Table>> {
+    let rows = client.query(include_str!("tables.sql"), &[&oids]).await?;
+    let table = |row: &tokio_postgres::Row| {
+        Ok(Table {
+            oid: row.get(0),
+            schema: row.get(1),
+            name: row.get(2),
+            display: row.get(3),
+            visible: row.get(4),
+            facts: row.try_get::<_, Json<_>>(5)?.0,
+            columns: row.try_get::<_, Json<_>>(6)?.0,
+            ..Table::default()
+        })
+    };
+    rows.iter().map(table).collect()
+}
+
+/// The table or view called `name`.
+pub async fn relation(client: &Client, name: &Name) -> Result<u32> {
+    let found = client.query_one("SELECT to_regclass($1)::oid", &[&name.sql()]).await;
+    let found =
+        found.map_err(|error| name.place.blame(&name.to_string(), Error::verbatim(error)))?;
+    if let Some(oid) = found.get(0) {
+        return Ok(oid);
+    }
+    let all =
+        "SELECT c.oid::regclass::text FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+               WHERE relkind IN ('r', 'p', 'm') AND nspname !~ '^(pg_|information_schema$|p2e2$)'";
+    let known = client.query(all, &[]).await?;
+    let nearest = suggestion(&name.to_string(), known.iter().map(|row| row.get(0)));
+    Err(name.place.error(format!("the database has no table or view called {name}{nearest}")))
+}
+
+/// A foreign key, lifted from partitions to their root.
+#[derive(Clone, Debug)]
+pub struct ForeignKey {
+    pub name: String,
+    pub child: u32,
+    pub child_columns: Vec<String>,
+    pub parent: u32,
+    pub parent_columns: Vec<String>,
+    /// Set where it references one partition only.
+    pub parent_partition: Option<u32>,
+    /// `pg_constraint.confdeltype`.
+    pub on_delete: String,
+    /// The columns that `ON DELETE SET NULL` clears.
+    pub cleared: Vec<String>,
+}
+
+/// Every foreign key in the database. One that several partitions repeat is listed once.
+pub async fn foreign_keys(client: &Client) -> Result<Vec<ForeignKey>> {
+    let names = |table: &str, numbers: &str| {
+        format!(
+            "ARRAY(SELECT attname::text FROM unnest({numbers}) WITH ORDINALITY k(number, n)
+                   JOIN pg_attribute ON (attrelid, attnum) = ({table}, number) ORDER BY n)"
+        )
+    };
+    let query = format!(
+        "SELECT min(conname::text), coalesce(pg_partition_root(conrelid), conrelid)::oid, {},
+                coalesce(pg_partition_root(confrelid), confrelid)::oid, {},
+                CASE WHEN pg_partition_root(confrelid) <> confrelid THEN confrelid END,
+                confdeltype::text, {}
+         FROM pg_constraint WHERE contype = 'f' AND conparentid = 0
+         GROUP BY 2, 3, 4, 5, 6, 7, 8 ORDER BY 1, 2",
+        names("conrelid", "conkey"),
+        names("confrelid", "confkey"),
+        names("conrelid", "coalesce(confdelsetcols, conkey)"),
+    );
+    let key = |row: &tokio_postgres::Row| ForeignKey {
+        name: row.get(0),
+        child: row.get(1),
+        child_columns: row.get(2),
+        parent: row.get(3),
+        parent_columns: row.get(4),
+        parent_partition: row.get(5),
+        on_delete: row.get(6),
+        cleared: row.get(7),
+    };
+    Ok(client.query(&query, &[]).await?.iter().map(key).collect())
+}

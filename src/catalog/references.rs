@@ -1,0 +1,190 @@
+//! What deleting a row does to the rows that refer to it.
+
+use p2e2_postgres::sql::ident;
+use tokio_postgres::Client;
+
+use super::compile::Problems;
+use super::{ForeignKey, Model, Table, read, settings};
+use crate::config::{Name, Owner, TableConfig};
+use crate::error::{Error, Result};
+
+#[derive(Debug, PartialEq)]
+pub struct Reference {
+    pub name: String,
+    pub parent: usize,
+    pub child: usize,
+    pub child_columns: Vec<usize>,
+    /// The condition that ties the row `child` to the row `parent`.
+    pub join: String,
+    pub effect: Effect,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Effect {
+    /// `owned_by` or `ON DELETE CASCADE`.
+    Owns,
+    /// `ON DELETE SET NULL`, of these columns.
+    Clears(Vec<usize>),
+    Forbids,
+}
+
+/// `named`, then every table that deleting their rows must look at.
+pub(super) fn reachable(named: impl Iterator<Item = u32>, keys: &[ForeignKey]) -> Vec<u32> {
+    let add = |list: &mut Vec<u32>, oid: u32| {
+        if !list.contains(&oid) {
+            list.push(oid);
+        }
+    };
+    let mut deletable = Vec::new();
+    named.for_each(|oid| add(&mut deletable, oid));
+    let mut all = deletable.clone();
+    let mut next = 0;
+    while let Some(&parent) = deletable.get(next) {
+        next += 1;
+        for key in keys.iter().filter(|key| key.parent == parent) {
+            add(&mut all, key.child);
+            if key.on_delete == "c" {
+                add(&mut deletable, key.child);
+            }
+        }
+    }
+    all
+}
+
+pub(super) async fn compile(
+    client: &Client,
+    model: &mut Model,
+    mut keys: Vec<ForeignKey>,
+    configured: &[(u32, &TableConfig)],
+    problems: &mut Problems,
+) -> Result<()> {
+    for (oid, section) in configured {
+        let Some(child) = model.table_by_oid(*oid) else { continue };
+        for owner in &section.owned_by {
+            let result = match owner {
+                Owner::Column(name) => mark_owners(&model.tables[child], section, name, &mut keys),
+                Owner::Undeclared { columns, table } => {
+                    undeclared_key(client, model, child, columns, table)
+                        .await
+                        .map(|key| keys.push(key))
+                }
+            };
+            // Without knowing its owner, no row that could be that owner can safely go.
+            if let Err(error) = problems.note(result)? {
+                for table in model.tables.iter_mut().filter(|table| table.named) {
+                    table.broken.get_or_insert(error.clone());
+                }
+            }
+        }
+    }
+    for key in &keys {
+        let (Some(parent), Some(child)) =
+            (model.table_by_oid(key.parent), model.table_by_oid(key.child))
+        else {
+            continue;
+        };
+        let table = &mut model.tables[child];
+        let columns = |names: &[String]| {
+            names.iter().filter_map(|name| table.column_named(name)).collect::<Vec<_>>()
+        };
+        let child_columns = columns(&key.child_columns);
+        let effect = match key.on_delete.as_str() {
+            "c" => Effect::Owns,
+            "n" => Effect::Clears(columns(&key.cleared)),
+            _ => Effect::Forbids,
+        };
+        for column in &child_columns {
+            table.columns[*column].links_owner |= effect == Effect::Owns;
+        }
+        model.references.push(Reference {
+            name: key.name.clone(),
+            parent,
+            child,
+            child_columns,
+            join: join(key),
+            effect,
+        });
+    }
+    Ok(())
+}
+
+fn join(key: &ForeignKey) -> String {
+    let on = |alias: &str, names: &[String]| {
+        names.iter().map(|name| format!("{alias}.{}", ident(name))).collect::<Vec<_>>().join(", ")
+    };
+    let partition = key
+        .parent_partition
+        .map(|oid| format!(" AND parent.tableoid IN (SELECT relid FROM pg_partition_tree({oid}))"));
+    format!(
+        "({}) = ({}){}",
+        on("child", &key.child_columns),
+        on("parent", &key.parent_columns),
+        partition.unwrap_or_default()
+    )
+}
+
+/// Treats the foreign keys on a column as cascading: those whose columns are all listed, or else
+/// the only one that has it.
+fn mark_owners(
+    table: &Table,
+    section: &TableConfig,
+    name: &Name,
+    keys: &mut [ForeignKey],
+) -> Result<()> {
+    let column = &table.columns[settings::column(table, name)?];
+    let is_listed = |name: &String| {
+        section
+            .owned_by
+            .iter()
+            .any(|owner| matches!(owner, Owner::Column(listed) if listed.last() == name))
+    };
+    let mut having: Vec<_> = keys
+        .iter_mut()
+        .filter(|key| key.child == table.oid && key.child_columns.contains(&column.name))
+        .collect();
+    if having.len() > 1 {
+        having.retain(|key| key.child_columns.iter().all(is_listed));
+    }
+    if having.is_empty() {
+        return Err(name.place.error(format!(
+            "{}.{} does not single out a foreign key; list all the key's columns, or write {{ columns = [\"{name}\"], table = \"…\" }}",
+            table.display, column.display
+        )));
+    }
+    having.into_iter().for_each(|key| key.on_delete = "c".into());
+    Ok(())
+}
+
+async fn undeclared_key(
+    client: &Client,
+    model: &Model,
+    child: usize,
+    columns: &[Name],
+    owner: &Name,
+) -> Result<ForeignKey> {
+    let child = &model.tables[child];
+    let oid = read::relation(client, owner).await?;
+    let parent = model.tables.iter().find(|table| table.oid == oid && table.named);
+    let parent = parent.ok_or_else(|| {
+        owner.place.error(format!("{owner} is not configured; add a [tables] section for it"))
+    })?;
+    let name = |column: &Name| Ok(child.columns[settings::column(child, column)?].name.clone());
+    let key = ForeignKey {
+        name: format!("owned_by {}", parent.display),
+        child: child.oid,
+        child_columns: columns.iter().map(name).collect::<Result<_>>()?,
+        parent: oid,
+        parent_columns: parent.key().iter().map(|part| part.name.clone()).collect(),
+        parent_partition: None,
+        on_delete: "c".into(),
+        cleared: Vec::new(),
+    };
+    let probe =
+        format!("SELECT FROM {} child, {} parent WHERE {}", child.sql(), parent.sql(), join(&key));
+    let misfit = format!("these columns must match the key of {}", parent.display);
+    client
+        .prepare(&probe)
+        .await
+        .map_err(|error| owner.place.blame(&misfit, Error::verbatim(error)))?;
+    Ok(key)
+}

@@ -1,0 +1,82 @@
+-- Everything that the catalog says of the tables in $1, in that order.
+WITH unique_index AS NOT MATERIALIZED (
+    SELECT i.indrelid, i.indisprimary, i.indisreplident, i.indimmediate,
+           ARRAY(SELECT a.attname::text
+                 FROM unnest(i.indkey::int2[]) WITH ORDINALITY k(attnum, n)
+                 JOIN pg_attribute a ON (a.attrelid, a.attnum) = (i.indrelid, k.attnum)
+                 WHERE k.n <= i.indnkeyatts ORDER BY k.n) AS columns
+    FROM pg_index i
+    WHERE i.indisunique AND i.indisvalid AND i.indpred IS NULL AND i.indexprs IS NULL
+)
+SELECT c.oid, n.nspname::text, c.relname::text, format('%I.%I', n.nspname, c.relname),
+       pg_table_is_visible(c.oid),
+       json_build_object(
+           'kind', c.relkind,
+           'logged', c.relpersistence = 'p',
+           'root', CASE WHEN c.relispartition THEN pg_partition_root(c.oid)::text END,
+           'has_heirs', c.relkind = 'r' AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = c.oid),
+           'file', c.relfilenode::int8,
+           'partitions', ARRAY(
+               SELECT json_build_object('oid', p.oid::int8, 'attached', h.xmin::text, 'file', p.relfilenode::int8)
+               FROM pg_class p JOIN pg_inherits h ON h.inhrelid = p.oid
+               WHERE p.oid = ANY(family.oids) AND p.relkind <> 'p' ORDER BY p.oid),
+           'partition_key', ARRAY(
+               SELECT DISTINCT a.attname FROM pg_partitioned_table p
+               JOIN pg_attribute a ON a.attrelid = p.partrelid AND a.attnum = ANY(p.partattrs)
+               WHERE p.partrelid = ANY(family.oids)),
+           'primary_key', coalesce((SELECT columns FROM unique_index WHERE indrelid = c.oid AND indisprimary), '{}'),
+           'unique_keys', ARRAY(SELECT to_json(columns) FROM unique_index WHERE indrelid = c.oid ORDER BY columns),
+           'identities', ARRAY(
+               SELECT json_build_array(p.oid::regclass::text, CASE WHEN p.relreplident <> 'f' THEN coalesce(
+                   (SELECT columns FROM unique_index
+                    WHERE indrelid = p.oid AND indimmediate
+                      AND CASE p.relreplident WHEN 'd' THEN indisprimary WHEN 'i' THEN indisreplident END),
+                   '{}') END)
+               FROM pg_class p WHERE p.oid = ANY(family.oids) ORDER BY p.oid <> c.oid, p.oid),
+           'may_select', has_table_privilege(c.oid, 'SELECT'),
+           'may_update', has_any_column_privilege(c.oid, 'UPDATE'),
+           'may_delete', has_table_privilege(c.oid, 'DELETE'),
+           'hides_rows', row_security_active(c.oid),
+           'has_triggers', c.relhasrules OR EXISTS (
+               SELECT FROM pg_trigger WHERE tgrelid = ANY(family.oids) AND NOT tgisinternal)),
+       (SELECT coalesce(json_agg(json_build_object(
+                   'number', a.attnum,
+                   'name', a.attname,
+                   'display', quote_ident(a.attname),
+                   'type_oid', a.atttypid::int8,
+                   'type_modifier', a.atttypmod,
+                   'type_name', format_type(a.atttypid, a.atttypmod),
+                   'base_oid', base.oid::int8,
+                   'base_type', format_type(base.oid, -1),
+                   'category', base.typcategory,
+                   'not_null', a.attnotnull OR base.not_null,
+                   'revision', a.xmin::text,
+                   'labels', ARRAY(SELECT e.oid || ':' || e.xmin FROM pg_enum e
+                                   WHERE e.enumtypid IN (base.oid, base.typelem) ORDER BY e.oid),
+                   'generation', CASE WHEN a.attgenerated <> '' THEN (
+                       SELECT pg_get_expr(adbin, adrelid) FROM pg_attrdef WHERE (adrelid, adnum) = (c.oid, a.attnum)) END,
+                   'generated_from', CASE WHEN a.attgenerated <> '' THEN ARRAY(
+                       SELECT input.attname FROM pg_attrdef d
+                       JOIN pg_depend ON (classid, objid, refobjid) = ('pg_attrdef'::regclass, d.oid, c.oid)
+                       JOIN pg_attribute input ON (input.attrelid, input.attnum) = (c.oid, refobjsubid)
+                       WHERE (d.adrelid, d.adnum) = (c.oid, a.attnum) AND input.attnum <> a.attnum
+                       ORDER BY input.attnum) END
+               ) ORDER BY a.attnum), '[]')
+        FROM pg_attribute a,
+        LATERAL (
+            WITH RECURSIVE under AS (
+                SELECT oid, typbasetype, typcategory, typelem, typnotnull AS not_null FROM pg_type WHERE oid = a.atttypid
+                UNION ALL
+                SELECT t.oid, t.typbasetype, t.typcategory, t.typelem, t.typnotnull OR under.not_null
+                FROM under JOIN pg_type t ON t.oid = under.typbasetype)
+            SELECT * FROM under WHERE typbasetype = 0) base
+        WHERE a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped)
+FROM unnest($1::oid[]) WITH ORDINALITY wanted(oid, n)
+JOIN pg_class c ON c.oid = wanted.oid
+JOIN pg_namespace n ON n.oid = c.relnamespace,
+LATERAL (
+    -- Walks pg_inherits, because pg_partition_tree would lock every partition.
+    WITH RECURSIVE member(oid) AS (
+        SELECT c.oid UNION SELECT inhrelid FROM member JOIN pg_inherits ON inhparent = member.oid WHERE c.relkind = 'p')
+    SELECT array_agg(oid) AS oids FROM member) family
+ORDER BY wanted.n

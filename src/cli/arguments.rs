@@ -1,0 +1,240 @@
+//! The command line's grammar.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use uuid::Uuid;
+
+use crate::ledger::State;
+use crate::plan::Solver;
+
+/// Erases a value from PostgreSQL together with the data that gives it away.
+#[derive(Parser)]
+#[command(
+    name = "p2e2",
+    version,
+    after_help = "Exit status: 0 done; 1 failed, blocked or not found; 2 wrong usage or configuration."
+)]
+pub struct Arguments {
+    /// The configuration file
+    #[arg(
+        long,
+        short,
+        global = true,
+        env = "P2E2_CONFIG",
+        default_value = "p2e2.toml",
+        value_name = "FILE"
+    )]
+    pub config: PathBuf,
+    /// Print JSON, in the shape of the HTTP API
+    #[arg(long, global = true)]
+    pub json: bool,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run the daemon; it creates what it needs in the database on first start
+    Run {
+        #[arg(long, env = "P2E2_LOG_FORMAT", default_value = "text")]
+        log_format: LogFormat,
+    },
+    /// Start a private PostgreSQL, and explain one erasure in it
+    Demo {
+        /// Stay up with traffic, to show the dashboard
+        #[arg(long)]
+        serve: bool,
+        /// The address for the dashboard
+        #[arg(long, requires = "serve")]
+        listen: Option<std::net::SocketAddr>,
+    },
+    /// Hold the configuration against the database; changes nothing
+    Check,
+    /// Write a starter configuration from the database's catalog
+    Init {
+        /// A libpq URL, or key=value settings
+        #[arg(long, env = "DATABASE_URL", hide_env_values = true)]
+        url: String,
+        /// Where to write it, or - for standard output [default: the configuration file]
+        #[arg(long, short, value_name = "FILE")]
+        output: Option<PathBuf>,
+        /// Replace the file if it exists
+        #[arg(long)]
+        force: bool,
+    },
+    /// Show what would go and why
+    Plan(Planning),
+    /// File a request to erase
+    Erase(Erasing),
+    /// Show positions, lag, the queue and any problems
+    Status,
+    /// List, show, cancel or retry requests
+    #[command(args_conflicts_with_subcommands = true)]
+    Requests {
+        #[command(subcommand)]
+        action: Option<RequestAction>,
+        /// Show this request
+        id: Option<Uuid>,
+        #[command(flatten)]
+        listing: Listing,
+    },
+    /// Place, list or release legal holds
+    #[command(subcommand)]
+    Hold(HoldAction),
+    /// Show the expiries and rebuilds that are coming
+    Schedule {
+        /// How far to look ahead
+        #[arg(long, default_value = "7d")]
+        within: String,
+    },
+    /// Check the receipts, and that nothing erased has come back
+    Verify {
+        /// Also check that the database holds every receipt of this export
+        #[arg(long, value_name = "FILE")]
+        against: Option<PathBuf>,
+    },
+    /// Export receipts, or erase again what an export lists
+    #[command(subcommand)]
+    Receipts(ReceiptAction),
+    /// Write the index to a file, whether or not the daemon is running
+    Backup { file: PathBuf },
+    /// Put a backup's index into the state folder; the daemon must be stopped
+    Restore {
+        file: PathBuf,
+        /// Replace an index that is already there
+        #[arg(long)]
+        force: bool,
+    },
+    /// Remove the slot, the publication and the p2e2 schema
+    Teardown {
+        /// Do not ask
+        #[arg(long, short)]
+        yes: bool,
+    },
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Args)]
+pub struct Naming {
+    /// The table, as SQL names it
+    pub table: Option<String>,
+    /// The row's key; repeat it for a composite key, in key order
+    #[arg(long, allow_negative_numbers = true, conflicts_with = "matching")]
+    pub key: Vec<String>,
+    /// The rows that hold this value; only their keys are stored
+    #[arg(long = "match", value_name = "COLUMN=VALUE")]
+    pub matching: Vec<String>,
+    /// The column; may be repeated
+    #[arg(long)]
+    pub column: Vec<String>,
+    /// The whole row
+    #[arg(long, conflicts_with = "column")]
+    pub row: bool,
+}
+
+#[derive(Args)]
+pub struct Planning {
+    #[command(flatten)]
+    pub naming: Naming,
+    /// Many targets: CSV or JSON Lines with table, key and column; - for standard input
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["table", "key", "matching", "column", "row"])]
+    pub from: Option<PathBuf>,
+    #[arg(long)]
+    pub solver: Option<Solver>,
+    /// Erase dependent cells however old they are
+    #[arg(long)]
+    pub ignore_age: bool,
+}
+
+#[derive(Args)]
+pub struct Erasing {
+    #[command(flatten)]
+    pub planning: Planning,
+    /// Wait until the request has ended or is blocked
+    #[arg(long)]
+    pub wait: bool,
+    /// Skip the grace period
+    #[arg(long)]
+    pub now: bool,
+    /// Not before this time, such as 2031-05-01T12:00Z, or 3d from now
+    #[arg(long, value_name = "TIME")]
+    pub at: Option<String>,
+    /// Filing again with the same key returns the first request
+    #[arg(long, value_name = "TEXT")]
+    pub idempotency_key: Option<String>,
+    /// Run at once, and only if the plan still has this digest
+    #[arg(long, value_name = "DIGEST")]
+    pub plan_digest: Option<String>,
+    /// One request for each line, so that a blocked line stops no other
+    #[arg(long, requires = "from")]
+    pub each: bool,
+    /// Who asks, for the receipt
+    #[arg(long, env = "USER", value_name = "NAME")]
+    pub requested_by: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Listing {
+    #[arg(long)]
+    pub state: Option<State>,
+    #[arg(long, default_value_t = 50)]
+    pub limit: usize,
+    /// Go on from an earlier page
+    #[arg(long)]
+    pub cursor: Option<i64>,
+}
+
+#[derive(Subcommand)]
+pub enum RequestAction {
+    /// The newest requests
+    List(Listing),
+    /// One request with its steps, or its present plan
+    Show {
+        id: Uuid,
+        /// Wait until it has ended or is blocked
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Withdraw a request that has not run
+    Cancel { id: Uuid },
+    /// Run a pending, blocked or failed request now
+    Retry { id: Uuid },
+}
+
+#[derive(Subcommand)]
+pub enum HoldAction {
+    /// Hold cells, a row (the default) or a subject
+    Add {
+        #[command(flatten)]
+        naming: Naming,
+        /// The row and all that it owns, now or later
+        #[arg(long, conflicts_with = "column")]
+        subject: bool,
+        #[arg(long)]
+        reason: String,
+    },
+    /// The holds in force
+    List {
+        /// Released ones too
+        #[arg(long)]
+        all: bool,
+    },
+    /// End a hold; the requests that it blocked then run
+    Release { id: Uuid },
+}
+
+#[derive(Subcommand)]
+pub enum ReceiptAction {
+    /// Write all receipts as JSON Lines
+    Export { file: PathBuf },
+    /// Erase again what the receipts list, after the database was restored
+    Replay { file: PathBuf },
+}

@@ -1,0 +1,81 @@
+//! The commands. Most ask the running daemon over HTTP, since only it has the index.
+
+/// Prints a line, and does not mind a reader that has gone, such as `head`.
+macro_rules! say {
+    ($($text:tt)*) => {{
+        use std::io::Write;
+        let _ = writeln!(std::io::stdout(), $($text)*);
+    }};
+}
+
+mod arguments;
+mod client;
+mod demo;
+mod erase;
+mod inspect;
+mod receipts;
+mod render;
+mod run;
+mod setup;
+mod state;
+mod target_file;
+
+use std::process::ExitCode;
+
+use arguments::{Arguments, Command};
+use clap::{CommandFactory, Parser};
+use client::Client;
+
+use crate::config::Config;
+use crate::error::Result;
+
+/// Whether the command got what it was for. If not, it has said why, and the exit status is 1.
+type Succeeded = bool;
+
+pub async fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    // The report of `check` holds its errors already.
+    let json = arguments.json && !matches!(arguments.command, Command::Check);
+    match dispatch(arguments).await {
+        Ok(succeeded) => ExitCode::from(u8::from(!succeeded)),
+        Err(error) => {
+            if json {
+                say!("{}", crate::http::error_body(&error));
+            }
+            error.message.lines().for_each(|line| eprintln!("error: {line}"));
+            ExitCode::from(error.kind.codes().2)
+        }
+    }
+}
+
+async fn dispatch(Arguments { config: path, json, command }: Arguments) -> Result<Succeeded> {
+    let config = || Config::load(&path);
+    let client = || Client::new(&config()?, json);
+    match command {
+        Command::Run { log_format } => run::run(config()?, log_format).await,
+        Command::Demo { serve, listen } => demo::demo(serve, listen).await,
+        Command::Check => setup::check(&config()?, json).await,
+        Command::Init { url, output, force } => {
+            setup::init(&url, output.as_ref().unwrap_or(&path), force).await
+        }
+        Command::Teardown { yes } => setup::teardown(&config()?, yes).await,
+        Command::Plan(planning) => erase::plan(&planning, client).await,
+        Command::Erase(erasing) => erase::erase(&erasing, client).await,
+        Command::Status => inspect::status(&client()?).await,
+        Command::Requests { action, id, listing } => {
+            inspect::requests(&client()?, action, id, listing).await
+        }
+        Command::Hold(action) => inspect::hold(&client()?, action).await,
+        Command::Schedule { within } => inspect::schedule(&client()?, &within).await,
+        Command::Verify { against } => receipts::verify(&client()?, against.as_deref()).await,
+        Command::Receipts(action) => receipts::receipts(&client()?, action).await,
+        Command::Backup { file } => state::backup(&config()?, &file).await,
+        Command::Restore { file, force } => state::restore(&config()?, &file, force),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "p2e2", &mut script);
+            say!("{}", String::from_utf8_lossy(&script));
+            Ok(true)
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! `p2e2.toml`, as written. `catalog` holds it against the database.
+
+mod reader;
+mod schema;
+mod service;
+#[cfg(test)]
+mod tests;
+
+use std::path::Path;
+
+use p2e2_postgres::sql;
+use reader::{Item, Source};
+pub use schema::*;
+pub use service::*;
+
+use crate::error::{Kind, Result};
+use crate::text_file;
+
+const MAX_FILE_MB: u64 = 4;
+
+pub struct Config {
+    pub database: Database,
+    pub state: State,
+    pub http: Http,
+    pub erasure: Erasure,
+    pub events: Events,
+    pub kafka: Option<Kafka>,
+    pub tables: Vec<TableConfig>,
+    pub views: Vec<ViewConfig>,
+    pub rules: Vec<RuleConfig>,
+}
+
+/// A file and line, for errors.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Place(String);
+
+/// A dotted SQL name, already folded.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Name {
+    pub parts: Vec<String>,
+    pub place: Place,
+}
+
+/// A piece of SQL that the user wrote.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Sql {
+    pub text: String,
+    pub place: Place,
+}
+
+impl Name {
+    pub fn sql(&self) -> String {
+        self.parts.iter().map(|part| sql::ident(part)).collect::<Vec<_>>().join(".")
+    }
+
+    pub fn last(&self) -> &str {
+        self.parts.last().map_or("", String::as_str)
+    }
+}
+
+impl std::fmt::Display for Name {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        formatter.write_str(&self.parts.join("."))
+    }
+}
+
+impl Sql {
+    /// In parentheses, closed on a line of their own in case it ends in a comment.
+    pub fn enclosed(&self) -> String {
+        format!("({}\n)", self.text)
+    }
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self> {
+        if !path.exists() {
+            return Err(Kind::Config.error(format!(
+                "{} does not exist; name the file with --config or P2E2_CONFIG, or write one with `p2e2 init --url URL`",
+                path.display()
+            )));
+        }
+        let text = text_file::read(path, MAX_FILE_MB, Kind::Config)?;
+        Self::parse(path, &text, &|name| std::env::var(name).ok())
+    }
+
+    pub fn parse(path: &Path, text: &str, env: &dyn Fn(&str) -> Option<String>) -> Result<Self> {
+        let source = Source { path, text, env };
+        let document = source.parse()?;
+        let file = Item::root(&source, &document);
+        let root = file.section(&[
+            "database", "state", "http", "erasure", "events", "kafka", "tables", "views", "rules",
+        ])?;
+        let config = Self {
+            database: Database::read(&root, file)?,
+            state: State::read(&root, file.folder())?,
+            http: Http::read(&root)?,
+            erasure: Erasure::read(&root)?,
+            events: Events::read(&root)?,
+            kafka: root.read("kafka", Kafka::read)?,
+            tables: root.each("tables", TableConfig::read)?,
+            views: root.each("views", ViewConfig::read)?,
+            rules: root.list("rules", RuleConfig::read)?,
+        };
+        for (index, rule) in config.rules.iter().enumerate() {
+            if config.rules[..index].iter().any(|earlier| earlier.name == rule.name) {
+                return Err(rule
+                    .place
+                    .error(format!("two rules are called {}; rename one", rule.name)));
+            }
+        }
+        Ok(config)
+    }
+
+    /// The Kafka settings, if changes come from Debezium's topics.
+    pub fn debezium(&self) -> Option<&Kafka> {
+        self.kafka.as_ref().filter(|kafka| !kafka.changes.is_empty())
+    }
+}

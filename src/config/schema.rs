@@ -1,0 +1,176 @@
+//! What the user declares about tables, columns, views and rules.
+
+use super::reader::Item;
+use super::{Name, Place, Sql};
+use crate::error::Result;
+use crate::time::Period;
+
+pub struct TableConfig {
+    pub name: Name,
+    pub key: Vec<Name>,
+    /// The earliest and the latest time.
+    pub written_at: Option<(Sql, Sql)>,
+    pub retain: Option<Period>,
+    pub expires_at: Option<Sql>,
+    pub owned_by: Vec<Owner>,
+    pub enforce: bool,
+    pub scrub: bool,
+    pub columns: Vec<ColumnConfig>,
+}
+
+pub enum Owner {
+    /// A column of a foreign key.
+    Column(Name),
+    /// Columns that hold another table's key although no constraint says so.
+    Undeclared { columns: Vec<Name>, table: Name },
+}
+
+pub struct ColumnConfig {
+    pub name: Name,
+    pub cost: Option<u64>,
+    pub erase: Option<Erase>,
+    pub stamped_by: Vec<Name>,
+    pub retain: Option<Period>,
+    pub derived: Option<DerivedConfig>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Erase {
+    Null,
+    Keep,
+    DeleteRow,
+    Replace(String),
+}
+
+pub struct DerivedConfig {
+    pub compute: Option<Sql>,
+    pub every: Option<Period>,
+}
+
+pub struct ViewConfig {
+    pub name: Name,
+    pub every: Option<Period>,
+}
+
+pub struct RuleConfig {
+    pub name: String,
+    pub place: Place,
+    pub head: Name,
+    pub tail: Vec<Name>,
+    pub from: Sql,
+    pub condition: Option<Sql>,
+}
+
+impl TableConfig {
+    pub(super) fn read(item: Item) -> Result<Self> {
+        let keys = [
+            "key",
+            "written_at",
+            "retain",
+            "expires_at",
+            "owned_by",
+            "on_app_erase",
+            "on_row_erase",
+            "columns",
+        ];
+        let section = item.section(&keys)?;
+        if let (Some(_), Some(second)) = (section.get("retain"), section.get("expires_at")) {
+            return Err(
+                second.must("not be combined with `retain`; use least(…) in the expression")
+            );
+        }
+        let flag = |key: &str, off: &str, on: &str| {
+            section.read(key, |item| item.choice(&[(off, false), (on, true)]))
+        };
+        Ok(Self {
+            name: item.key_name(2)?,
+            key: section.list("key", |item| item.name(1))?,
+            written_at: section.read("written_at", written_at)?,
+            retain: section.read("retain", Item::positive_period)?,
+            expires_at: section.read("expires_at", Item::sql)?,
+            owned_by: section.list("owned_by", owner)?,
+            enforce: flag("on_app_erase", "ignore", "enforce")?.unwrap_or(false),
+            scrub: flag("on_row_erase", "delete", "scrub")?.unwrap_or(false),
+            columns: section.each("columns", ColumnConfig::read)?,
+        })
+    }
+}
+
+fn written_at(item: Item) -> Result<(Sql, Sql)> {
+    if !item.is_table() {
+        return Ok((item.sql()?, item.sql()?));
+    }
+    let range = item.section(&["earliest", "latest"])?;
+    match (range.read("earliest", Item::sql)?, range.read("latest", Item::sql)?) {
+        (Some(earliest), Some(latest)) => Ok((earliest, latest)),
+        _ => Err(item.must("have both `earliest` and `latest`")),
+    }
+}
+
+fn owner(item: Item) -> Result<Owner> {
+    if !item.is_table() {
+        return Ok(Owner::Column(item.name(1)?));
+    }
+    let link = item.section(&["columns", "table"])?;
+    match (link.list("columns", |item| item.name(1))?, link.read("table", |item| item.name(2))?) {
+        (columns, Some(table)) if !columns.is_empty() => Ok(Owner::Undeclared { columns, table }),
+        _ => Err(item.must("hold column names, or { columns = [\"…\"], table = \"…\" }")),
+    }
+}
+
+impl ColumnConfig {
+    fn read(item: Item) -> Result<Self> {
+        let section = item.section(&["cost", "erase", "stamped_by", "retain", "derived"])?;
+        let derived = section.read("derived", |item| {
+            let derived = item.section(&["compute", "every"])?;
+            Ok(DerivedConfig {
+                compute: derived.read("compute", Item::sql)?,
+                every: derived.read("every", Item::positive_period)?,
+            })
+        })?;
+        Ok(Self {
+            name: item.key_name(1)?,
+            cost: section.read("cost", |item| item.number(0, 1_000_000_000))?,
+            erase: section.read("erase", erase)?,
+            stamped_by: section.list("stamped_by", |item| item.name(1))?,
+            retain: section.read("retain", Item::positive_period)?,
+            derived,
+        })
+    }
+}
+
+fn erase(item: Item) -> Result<Erase> {
+    let wrong = || item.must("be \"null\", \"keep\", \"delete_row\" or { replace = \"…\" }");
+    if item.is_table() {
+        return item
+            .section(&["replace"])?
+            .read("replace", Item::scalar)?
+            .map(Erase::Replace)
+            .ok_or_else(wrong);
+    }
+    let actions = [("null", Erase::Null), ("keep", Erase::Keep), ("delete_row", Erase::DeleteRow)];
+    item.choice(&actions).map_err(|_| wrong())
+}
+
+impl ViewConfig {
+    pub(super) fn read(item: Item) -> Result<Self> {
+        let every = item.section(&["every"])?.read("every", Item::positive_period)?;
+        Ok(Self { name: item.key_name(2)?, every })
+    }
+}
+
+impl RuleConfig {
+    pub(super) fn read(item: Item) -> Result<Self> {
+        let section = item.section(&["name", "head", "tail", "from", "where"])?;
+        let missing = |key: &str| item.place().error(format!("this rule needs `{key}`"));
+        let tail = section.list("tail", |item| item.name(3))?;
+        Ok(Self {
+            name: section.read("name", Item::string)?.ok_or_else(|| missing("name"))?,
+            place: item.place(),
+            head: section.read("head", |item| item.name(3))?.ok_or_else(|| missing("head"))?,
+            tail: Some(tail).filter(|tail| !tail.is_empty()).ok_or_else(|| missing("tail"))?,
+            from: section.read("from", Item::sql)?.ok_or_else(|| missing("from"))?,
+            condition: section.read("where", Item::sql)?,
+        })
+    }
+}

@@ -1,0 +1,240 @@
+//! The settings of the daemon itself.
+
+use std::collections::BTreeMap;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use p2e2_postgres::{ConnectInfo, Limits};
+
+use super::reader::{Item, Section};
+use crate::error::{Error, Result};
+use crate::plan::Solver;
+use crate::schedule::Method;
+use crate::time::Period;
+
+pub struct Database {
+    /// An error only for commands that connect, so that the others work without the variable.
+    connection: Result<ConnectInfo>,
+    pub name: Option<String>,
+    pub limits: Limits,
+}
+
+impl Database {
+    pub(super) fn read(root: &Section, file: Item) -> Result<Self> {
+        let section =
+            root.section("database", &["url", "name", "lock_timeout", "statement_timeout"])?;
+        let connection = match section.get("url") {
+            Some(url) => url.string().and_then(|text| {
+                ConnectInfo::parse(&text, file.folder()).map_err(|error| url.place().error(error))
+            }),
+            None => Err(file
+                .place()
+                .error("add a [database] section with url = \"postgres://user@host/database\"")),
+        };
+        let timeout = |key: &str, default: Duration| {
+            let given = section.read(key, Item::positive_period)?.map(Period::duration);
+            Ok::<_, Error>(given.unwrap_or(default).min(Duration::from_secs(86_400)))
+        };
+        Ok(Self {
+            connection,
+            name: section.read("name", slot_name)?,
+            limits: Limits {
+                // Below PostgreSQL's deadlock_timeout, so that p2e2 gives way before the application must.
+                lock: timeout("lock_timeout", Duration::from_millis(500))?,
+                statement: timeout("statement_timeout", Duration::from_secs(60))?,
+            },
+        })
+    }
+
+    pub fn connection(&self) -> Result<&ConnectInfo> {
+        self.connection.as_ref().map_err(Error::clone)
+    }
+}
+
+fn slot_name(item: Item) -> Result<String> {
+    let name = item.string()?.to_lowercase();
+    let allowed = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
+    match allowed && (1..=63).contains(&name.len()) {
+        true => Ok(name),
+        false => {
+            Err(item
+                .must("be 1 to 63 letters, digits and underscores, as it names a replication slot"))
+        }
+    }
+}
+
+pub struct State {
+    pub dir: PathBuf,
+    pub cache_bytes: u64,
+    /// How long an erased value's fingerprint is kept, for `verify` to recognise its return.
+    pub remember_erased: Period,
+}
+
+impl State {
+    pub(super) fn read(root: &Section, folder: &Path) -> Result<Self> {
+        let section = root.section("state", &["dir", "cache_mb", "remember_erased"])?;
+        Ok(Self {
+            dir: section.read("dir", Item::path)?.unwrap_or(folder.join("p2e2-state")),
+            cache_bytes: section.read("cache_mb", |item| item.number(1, 1 << 20))?.unwrap_or(64)
+                << 20,
+            remember_erased: section
+                .read("remember_erased", Item::period)?
+                .unwrap_or(Period::seconds(7 * 86_400)),
+        })
+    }
+}
+
+pub struct Http {
+    pub listen: SocketAddr,
+    pub token: Option<String>,
+    pub read_token: Option<String>,
+    /// The certificate chain and its key.
+    pub tls: Option<(PathBuf, PathBuf)>,
+}
+
+impl Http {
+    pub(super) fn read(root: &Section) -> Result<Self> {
+        let keys = ["listen", "token", "read_token", "tls_cert", "tls_key", "allow_plaintext"];
+        let section = root.section("http", &keys)?;
+        let tls = match (section.get("tls_cert"), section.get("tls_key")) {
+            (Some(certificate), Some(key)) => Some((certificate.path()?, key.path()?)),
+            (Some(one), None) | (None, Some(one)) => {
+                return Err(one.must("come as a pair: tls_cert and tls_key"));
+            }
+            (None, None) => None,
+        };
+        let may_leave_loopback =
+            section.read("allow_plaintext", Item::truth)? == Some(true) || tls.is_some();
+        let listen = section.read("listen", |item| {
+            let addresses = item.string()?.trim().to_socket_addrs().ok();
+            match addresses.and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6)) {
+                Some(address) if address.ip().is_loopback() || may_leave_loopback => Ok(address),
+                Some(_) => Err(item.must(
+                    "be a loopback address, or the token would travel in the clear; set tls_cert and tls_key, or allow_plaintext = true",
+                )),
+                None => Err(item.must("be an address and port, such as \"127.0.0.1:7432\"")),
+            }
+        })?;
+        let token = |item: Item| {
+            let token = item.string()?.trim().to_owned();
+            let fits_a_header =
+                !token.is_empty() && token.bytes().all(|byte| (b' '..=b'~').contains(&byte));
+            fits_a_header
+                .then_some(token)
+                .ok_or_else(|| item.must("be printable ASCII, and not empty"))
+        };
+        let (full, read_only) = (section.read("token", token)?, section.read("read_token", token)?);
+        if let Some(item) = section.get("read_token").filter(|_| full == read_only) {
+            return Err(item.must("differ from `token`"));
+        }
+        Ok(Self {
+            listen: listen.unwrap_or(([127, 0, 0, 1], 7432).into()),
+            token: full,
+            read_token: read_only,
+            tls,
+        })
+    }
+}
+
+pub struct Erasure {
+    pub solver: Solver,
+    pub solver_time_limit: Duration,
+    pub grace: Period,
+    pub max_cells: usize,
+    /// The most targets in one transaction.
+    pub batch_size: usize,
+    pub max_pending: u64,
+    pub scheduler: Method,
+}
+
+impl Erasure {
+    pub(super) fn read(root: &Section) -> Result<Self> {
+        let keys = [
+            "solver",
+            "solver_time_limit",
+            "grace",
+            "max_cells",
+            "batch_size",
+            "max_pending",
+            "scheduler",
+        ];
+        let section = root.section("erasure", &keys)?;
+        let count = |key: &str, default: u64| {
+            Ok::<_, Error>(section.read(key, |item| item.number(1, 1 << 30))?.unwrap_or(default))
+        };
+        let solvers = Solver::ALL.map(|solver| (solver.name(), solver));
+        let methods = [("fewest", Method::Fewest), ("overlap", Method::Overlap)];
+        let time_limit =
+            section.read("solver_time_limit", Item::period)?.unwrap_or(Period::seconds(5));
+        Ok(Self {
+            solver: section.read("solver", |item| item.choice(&solvers))?.unwrap_or(Solver::Auto),
+            solver_time_limit: time_limit.duration(),
+            grace: section.read("grace", Item::period)?.unwrap_or_default(),
+            max_cells: count("max_cells", 1_000_000)? as usize,
+            batch_size: count("batch_size", 2_000)? as usize,
+            max_pending: count("max_pending", 100_000)?,
+            scheduler: section
+                .read("scheduler", |item| item.choice(&methods))?
+                .unwrap_or(Method::Fewest),
+        })
+    }
+}
+
+pub struct Events {
+    pub retain: Period,
+}
+
+impl Events {
+    pub(super) fn read(root: &Section) -> Result<Self> {
+        let retain = root.section("events", &["retain"])?.read("retain", Item::positive_period)?;
+        Ok(Self { retain: retain.unwrap_or(Period::seconds(30 * 86_400)) })
+    }
+}
+
+/// No `Debug`: `properties` may hold a password.
+#[derive(Clone)]
+pub struct Kafka {
+    pub brokers: String,
+    pub changes: Vec<String>,
+    pub slot: String,
+    pub requests: Option<String>,
+    pub events: Option<String>,
+    pub dead_letters: Option<String>,
+    pub group: Option<String>,
+    pub properties: BTreeMap<String, String>,
+}
+
+impl Kafka {
+    pub(super) fn read(item: Item) -> Result<Self> {
+        let keys = [
+            "brokers",
+            "changes",
+            "slot",
+            "requests",
+            "events",
+            "dead_letters",
+            "group",
+            "properties",
+        ];
+        let section = item.section(&keys)?;
+        let brokers = section.list("brokers", Item::string)?.join(",");
+        if brokers.is_empty() {
+            return Err(item.must("have brokers = \"host:port\""));
+        }
+        let requests = section.read("requests", Item::string)?;
+        let dead_letters = section.read("dead_letters", Item::string)?;
+        let properties =
+            section.each("properties", |item| Ok((item.key().to_owned(), item.scalar()?)))?;
+        Ok(Self {
+            brokers,
+            changes: section.list("changes", Item::string)?,
+            slot: section.read("slot", slot_name)?.unwrap_or("debezium".into()),
+            dead_letters: dead_letters.or(requests.as_ref().map(|topic| format!("{topic}.dead"))),
+            requests,
+            events: section.read("events", Item::string)?,
+            group: section.read("group", Item::string)?,
+            properties: properties.into_iter().collect(),
+        })
+    }
+}

@@ -1,0 +1,138 @@
+//! Keeps a hypergraph up to date for each request that is waiting.
+//!
+//! The graphs are for people to look at. An erasure always reads the database again, so a stale
+//! one can cause no leak.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use foldhash::{HashMap, HashSet};
+use uuid::Uuid;
+
+use super::Daemon;
+use crate::erase::{self, Engine};
+use crate::error::{Kind, Result};
+use crate::instantiate::{Holds, Query};
+use crate::ledger::requests::{self, Job};
+use crate::ledger::{Answer, State, Verdict};
+
+/// Requests beyond these, by deadline, are planned when someone asks for them.
+const MAX_GRAPHS: usize = 1000;
+const INTERVAL: Duration = Duration::from_millis(500);
+/// Under load, changes gather for this many times as long as the last refresh took.
+const REST: u32 = 20;
+
+#[derive(Default)]
+pub struct Graphs {
+    graphs: HashMap<Uuid, Graph>,
+    /// The model and the holds that they were planned under.
+    premises: (u64, Vec<Uuid>),
+}
+
+struct Graph {
+    queries: HashSet<Query>,
+    /// The cache's clock before it was read.
+    clock: u64,
+    cells: usize,
+    cost: Option<u64>,
+}
+
+pub async fn run(daemon: Arc<Daemon>, engine: Arc<Engine>) -> Result<()> {
+    daemon.notes().live = Graphs::default();
+    loop {
+        let started = Instant::now();
+        if daemon.is_ready() {
+            refresh(&daemon, &engine).await.or_else(|error| {
+                if error.kind == Kind::Unavailable { Err(error) } else { Ok(()) }
+            })?;
+        }
+        tokio::time::sleep(INTERVAL.max(started.elapsed() * REST)).await;
+    }
+}
+
+async fn refresh(daemon: &Daemon, engine: &Engine) -> Result<()> {
+    engine.cache.expire(false);
+    let (client, model) = (engine.pool.get().await?, engine.catalog.model());
+    let source = engine.live_source(&client, &model);
+    let mut jobs = requests::waiting(&client, None, MAX_GRAPHS).await?;
+    let holds = if jobs.is_empty() { Holds::default() } else { Holds::load(&source).await? };
+    let id = |job: &Job| job.filed.as_ref().map(|filed| filed.id).unwrap_or_default();
+    {
+        let (live, premises, waiting) = (
+            &mut daemon.notes().live,
+            (model.generation, holds.ids()),
+            jobs.iter().map(id).collect::<HashSet<_>>(),
+        );
+        let is_current = |id: &Uuid, graph: &Graph| {
+            live.premises == premises
+                && waiting.contains(id)
+                && !engine.cache.has_changed(&graph.queries, graph.clock)
+        };
+        jobs.retain(|job| {
+            !live.graphs.get(&id(job)).is_some_and(|graph| is_current(&id(job), graph))
+        });
+        live.graphs.retain(|id, _| waiting.contains(id));
+        live.premises = premises;
+    }
+    if jobs.len() > 1 {
+        // Together they take one query a frontier, and each is then planned from memory.
+        let _ = erase::plan(&source, &holds, &jobs, &engine.config).await;
+    }
+    for job in jobs {
+        let clock = engine.cache.clock();
+        let graph =
+            match erase::plan(&source, &holds, std::slice::from_ref(&job), &engine.config).await {
+                Ok(planned) => Graph {
+                    cells: planned.world.cells_read(),
+                    cost: planned.verdicts[0].cost,
+                    queries: planned.world.queries,
+                    clock,
+                },
+                Err(error) if error.is_passing() => return Err(error),
+                Err(_) => Graph { queries: HashSet::default(), clock, cells: 0, cost: None },
+            };
+        daemon.notes().live.graphs.insert(id(&job), graph);
+        tokio::task::yield_now().await;
+    }
+    let graphs = &daemon.notes().live.graphs;
+    engine.metrics.live_graphs.set(graphs.len() as i64);
+    engine.metrics.live_cells.set(graphs.values().map(|graph| graph.cells as i64).sum());
+    engine.metrics.live_matches.set(engine.cache.size() as i64);
+    Ok(())
+}
+
+impl Daemon {
+    /// Gives each waiting request the cost of its live plan.
+    pub fn add_live_costs(&self, answers: &mut [Answer]) {
+        let graphs = &self.notes().live.graphs;
+        for answer in answers.iter_mut().filter(|answer| answer.verdict.state == State::Pending) {
+            answer.verdict.cost = answer.id.and_then(|id| graphs.get(&id)?.cost);
+        }
+    }
+
+    /// Gives a waiting request the plan that it would have now, if that can be had quickly.
+    pub async fn add_live_plan(&self, answer: &mut Answer) {
+        let planning = async {
+            let engine = self
+                .engine()
+                .ok()
+                .filter(|_| answer.verdict.state == State::Pending && self.is_ready())?;
+            let job =
+                requests::waiting(&*self.pool.get().await.ok()?, answer.id, 1).await.ok()?.pop()?;
+            engine.preview(&job, true).await.ok()
+        };
+        if let Ok(Some(plan)) = tokio::time::timeout(Duration::from_secs(5), planning).await {
+            let foreseen = plan.reason.as_ref().map(|reason| {
+                format!(
+                    "as things stand it would be {}: {reason}",
+                    crate::ledger::name_of(plan.state)
+                )
+            });
+            answer.verdict = Verdict {
+                state: State::Pending,
+                reason: answer.verdict.reason.take().or(foreseen),
+                ..plan
+            };
+        }
+    }
+}

@@ -1,0 +1,255 @@
+//! The running daemon.
+//!
+//! It works in terms. A term takes the leader's lock on a connection of its own, opens the index
+//! and starts the tasks; it ends when any of them fails, and the next begins afresh. Erasures
+//! commit on that same connection, so a daemon that has lost the lock can commit nothing.
+
+mod executor;
+mod expiries;
+mod leader;
+mod live;
+mod status;
+mod timers;
+pub mod verify;
+mod watcher;
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use deadpool_postgres::Pool;
+pub use expiries::{Outlook, outlook};
+use leader::Leadership;
+pub use status::Status;
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+use crate::catalog::Catalog;
+use crate::config::Config;
+use crate::erase::Engine;
+use crate::error::{Error, Kind, Result};
+use crate::follow::server::ServerState;
+use crate::follow::{Follower, Surroundings};
+use crate::index::{self, Fingerprinter, Index};
+use crate::ledger::{self, Installation};
+use crate::metrics::Metrics;
+
+const POOL_SIZE: usize = 8;
+
+pub struct Daemon {
+    pub config: Arc<Config>,
+    /// For people's calls. The daemon's own tasks have another, so that a flood cannot starve them.
+    pub pool: Pool,
+    pub catalog: Arc<Catalog>,
+    pub metrics: Arc<Metrics>,
+    /// Changes whenever a request may have ended.
+    pub ended: watch::Sender<()>,
+    engine: watch::Sender<Option<Arc<Engine>>>,
+    notes: Mutex<Notes>,
+}
+
+/// What the tasks leave for `status`.
+#[derive(Default)]
+struct Notes {
+    is_standby: bool,
+    /// Why the last term ended, until another is ready.
+    failure: Option<String>,
+    /// Faults that last, by what they are about.
+    problems: BTreeMap<String, String>,
+    readings: status::Readings,
+    live: live::Graphs,
+}
+
+impl Daemon {
+    pub fn new(config: Config) -> Result<Arc<Self>> {
+        index::prepare_folder(&config.state.dir)?;
+        let config = Arc::new(config);
+        Ok(Arc::new(Self {
+            pool: config.database.connection()?.pool(config.database.limits, POOL_SIZE)?,
+            catalog: Arc::new(Catalog::new(config.clone())),
+            metrics: Arc::new(Metrics::new()),
+            ended: watch::Sender::default(),
+            engine: watch::Sender::default(),
+            notes: Mutex::default(),
+            config,
+        }))
+    }
+
+    fn notes(&self) -> MutexGuard<'_, Notes> {
+        self.notes.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Shows a fault in `status` until it is cleared with `None`.
+    pub fn set_problem(&self, about: &str, problem: Option<String>) {
+        let problems = &mut self.notes().problems;
+        match problem {
+            Some(problem)
+                if problems.insert(about.to_owned(), problem.clone()).as_ref()
+                    != Some(&problem) =>
+            {
+                tracing::error!("{problem}")
+            }
+            Some(_) => {}
+            None => drop(problems.remove(about)),
+        }
+    }
+
+    pub fn engine(&self) -> Result<Arc<Engine>> {
+        self.engine.borrow().clone().ok_or_else(|| {
+            let notes = self.notes();
+            Kind::Unavailable.error(match (&notes.failure, notes.is_standby) {
+                (_, true) => "this daemon is a standby; ask the leader".to_owned(),
+                (Some(failure), _) => format!("the daemon is reconnecting: {failure}"),
+                _ => "the daemon is starting".to_owned(),
+            })
+        })
+    }
+
+    pub fn is_ready(&self) -> bool {
+        let progress = self.engine.borrow().as_ref().map(|engine| engine.stream.progress());
+        progress.is_some_and(|progress| progress.is_following && progress.generation > 0)
+    }
+
+    /// Runs until `stop` turns true. Only a failure to start at all ends it sooner.
+    pub async fn run(self: &Arc<Self>, stop: watch::Receiver<bool>) -> Result<()> {
+        let may_wait = index::has_index(&self.config.state.dir);
+        let (mut leadership, mut has_worked, mut pause) =
+            (Leadership::default(), false, Duration::ZERO);
+        loop {
+            let started = Instant::now();
+            let Err(error) = self.term(&mut leadership, &mut has_worked, stop.clone()).await else {
+                return Ok(());
+            };
+            let has_begun = leadership.has_connected();
+            if !has_worked && (error.kind == Kind::Config || !may_wait && !has_begun) {
+                return Err(error);
+            }
+            pause =
+                if started.elapsed() > Duration::from_secs(30) { Duration::ZERO } else { pause };
+            pause = (pause * 2).clamp(Duration::from_millis(100), Duration::from_secs(2));
+            if self.notes().failure.replace(error.to_string()).as_ref() != Some(&error.message) {
+                tracing::error!("{error}; trying again");
+            }
+            if tokio::time::timeout(pause, stopped(stop.clone())).await.is_ok() {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn term(
+        self: &Arc<Self>,
+        leadership: &mut Leadership,
+        has_worked: &mut bool,
+        stop: watch::Receiver<bool>,
+    ) -> Result<()> {
+        let (leader, engine, follower) = tokio::select! {
+            begun = self.begin(leadership, *has_worked) => begun?,
+            () = stopped(stop.clone()) => return Ok(()),
+        };
+        let (end_follower, ending) = tokio::sync::oneshot::channel::<()>();
+        let runtime = tokio::runtime::Handle::current();
+        let mut tasks = JoinSet::new();
+        tasks.spawn_blocking(move || runtime.block_on(follower.run(ending)));
+        tasks.spawn(leader::keep_alive(leader.clone()));
+        tasks.spawn(executor::run(self.clone(), engine.clone(), leader.clone()));
+        tasks.spawn(watcher::run(self.clone(), engine.clone()));
+        tasks.spawn(live::run(self.clone(), engine.clone()));
+        self.engine.send_replace(Some(engine.clone()));
+        self.metrics.leader.set(1);
+
+        let mut result = tokio::select! {
+            Some(ended) = tasks.join_next() => ended.unwrap_or_else(|_| Err(Kind::Failed.error("a task panicked"))),
+            () = stopped(stop) => Ok(()),
+        };
+        *has_worked |= engine.stream.progress().is_following;
+        self.engine.send_replace(None);
+        self.metrics.leader.set(0);
+        drop(end_follower);
+        tasks.abort_all();
+        while let Some(ended) = tasks.join_next().await {
+            // The others may only have noticed that the follower stopped; its own error says why.
+            if let (Ok(Err(cause)), Err(error)) = (ended, &mut result)
+                && *error == crate::follow::stopped(())
+            {
+                *error = cause;
+            }
+        }
+        result
+    }
+
+    async fn begin(
+        &self,
+        leadership: &mut Leadership,
+        has_worked: bool,
+    ) -> Result<(Arc<leader::Connection>, Arc<Engine>, Follower)> {
+        let (config, info) = (&self.config, self.config.database.connection()?);
+        let pool = info.pool(config.database.limits, POOL_SIZE)?;
+        let mut client = pool.get().await.map_err(|error| {
+            Error::from(error).context(format!("connecting to {}", info.describe()))
+        })?;
+        let server = ServerState::read(&client).await?;
+        server.obstacles(config).into_iter().next().map_or(Ok(()), Err)?;
+        let model = self.catalog.recompile(&client).await?;
+        if !has_worked {
+            model.require_sound()?;
+        }
+        Installation::find(&client).await?;
+        let leader =
+            leadership.acquire(&pool, |is_standby| self.notes().is_standby = is_standby).await?;
+
+        let mut index = self.open_index().await?;
+        let (installation, meta) = (Installation::find(&client).await?, index.meta()?);
+        let is_same_place = (&meta.server.system, &meta.server.database)
+            == (&server.identity.system, &server.identity.database);
+        let is_own = meta.installation.is_nil()
+            || installation.as_ref().is_some_and(|found| found.id == meta.installation);
+        if !is_own && !is_same_place {
+            return Err(Kind::Config.error(format!(
+                "the state folder {} belongs to another database ({}); give this one its own [state] dir",
+                config.state.dir.display(),
+                meta.server.database
+            )));
+        }
+        let installation = match installation {
+            Some(installation) => installation,
+            None => Installation::create(&client).await?,
+        };
+        index.fingerprinter = Fingerprinter::new(installation.fingerprint_key);
+        let model = self.catalog.refresh(&client).await?;
+        let transaction = client.transaction().await?;
+        ledger::publish_settings(&transaction, config, &model).await?;
+        transaction.commit().await?;
+
+        let around = Surroundings {
+            config: config.clone(),
+            catalog: self.catalog.clone(),
+            index: Arc::new(index),
+            cache: Arc::default(),
+            metrics: self.metrics.clone(),
+            name: server.own_name(config),
+            pool,
+        };
+        let (follower, stream) =
+            Follower::new(around.clone(), installation, info.pool(config.database.limits, 2)?)?;
+        Ok((Arc::new(leader), Arc::new(Engine { around, stream }), follower))
+    }
+
+    /// sled lets go of its files only a moment after the last term's index is dropped.
+    async fn open_index(&self) -> Result<Index> {
+        let state = &self.config.state;
+        let open = || tokio::task::block_in_place(|| Index::open(&state.dir, state.cache_bytes));
+        for _ in 0..20 {
+            match open() {
+                Err(error) if error.is_passing() => {
+                    tokio::time::sleep(Duration::from_millis(50)).await
+                }
+                opened => return opened,
+            }
+        }
+        open()
+    }
+}
+
+async fn stopped(mut stop: watch::Receiver<bool>) {
+    let _ = stop.wait_for(|stop| *stop).await;
+}

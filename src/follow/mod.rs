@@ -1,0 +1,333 @@
+//! Keeps the index in step with the database.
+//!
+//! One thread owns the index's writer. It takes changes from the log or from Kafka, and between
+//! transactions also rows from scans and notes from the executor. The source is acknowledged only
+//! up to what has been flushed, so after a crash the rest is delivered again.
+
+mod copy;
+mod handle;
+mod log;
+mod publication;
+mod removals;
+pub mod server;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use deadpool_postgres::Pool;
+use handle::Command;
+pub use handle::{Fence, Handle, stopped};
+pub use log::OWN_TRANSACTION;
+use tokio::sync::{mpsc, watch};
+use tokio::task::JoinSet;
+
+use crate::catalog::{Catalog, Model};
+use crate::config::Config;
+use crate::error::{Kind, Result, file_error};
+use crate::index::{Index, PendingScan, Since, Writer};
+use crate::instantiate::Cache;
+use crate::ledger::{self, Installation};
+use crate::metrics::Metrics;
+use crate::{failpoint, time};
+
+/// How long changes may wait unpublished while nobody asks for them.
+const PUBLISH_WITHIN: Duration = Duration::from_millis(10);
+const FLUSH_EVERY: Duration = Duration::from_millis(500);
+
+/// What the follower shares with the rest of the daemon.
+#[derive(Clone)]
+pub struct Surroundings {
+    pub config: Arc<Config>,
+    pub pool: Pool,
+    pub catalog: Arc<Catalog>,
+    pub index: Arc<Index>,
+    pub cache: Arc<Cache>,
+    pub metrics: Arc<Metrics>,
+    /// The name of p2e2's slot, publication and Kafka group.
+    pub name: String,
+}
+
+pub struct Follower {
+    around: Surroundings,
+    handle: Handle,
+    commands: mpsc::Receiver<Command>,
+    models: watch::Receiver<Arc<Model>>,
+    model: Arc<Model>,
+    writer: Writer,
+    installation: Installation,
+    scanner: JoinSet<Result<()>>,
+    /// The commit times of the transactions that are not yet published.
+    commit_times: Vec<time::Millis>,
+    changes_at_last_pulse: u64,
+}
+
+/// Something to do between transactions.
+enum Chore {
+    Command(Command),
+    NewModel,
+}
+
+impl Follower {
+    /// `barrier_pool` is for markers alone, so that nobody who holds a connection waits for another.
+    pub fn new(
+        around: Surroundings,
+        installation: Installation,
+        barrier_pool: Pool,
+    ) -> Result<(Self, Handle)> {
+        let (sender, commands) = mpsc::channel(4);
+        let handle = Handle {
+            pool: barrier_pool,
+            progress: watch::Sender::default(),
+            commands: sender,
+            wanted: watch::Sender::default(),
+            filed: Arc::default(),
+        };
+        let follower = Self {
+            handle: handle.clone(),
+            commands,
+            models: around.catalog.subscribe(),
+            model: around.catalog.model(),
+            writer: Writer::new(around.index.clone())?,
+            installation,
+            scanner: JoinSet::new(),
+            commit_times: Vec::new(),
+            changes_at_last_pulse: 0,
+            around,
+        };
+        Ok((follower, handle))
+    }
+
+    /// Follows until `stop` resolves or something fails. It blocks, so it needs its own thread.
+    pub async fn run(mut self, stop: impl Future) -> Result<()> {
+        let follow = async {
+            match self.around.config.debezium() {
+                None => self.follow_log().await,
+                Some(_) => {
+                    Err(Kind::Config.error("[kafka] changes is not supported by this release"))
+                }
+            }
+        };
+        tokio::select! {
+            failed = follow => failed,
+            // What was not published is delivered again.
+            _ = stop => self.around.index.flush(),
+        }
+    }
+
+    /// Makes the changes so far readable, once what the application removed is on record.
+    async fn publish(&mut self) -> Result<()> {
+        let removals = self.writer.take_removals();
+        if !removals.is_empty() {
+            failpoint::hit("before-removals-filed")?;
+            patiently(|| removals::file(&self.around, &self.model, &removals)).await?;
+            failpoint::hit("after-removals-filed")?;
+            self.handle.filed.notify_one();
+        }
+        if self.writer.has_unpublished() {
+            self.writer.publish()?;
+            failpoint::hit("after-publish")?;
+        }
+        self.around.cache.invalidate(&self.writer.take_touched());
+        let now = time::now();
+        for committed in self.commit_times.drain(..) {
+            self.around.metrics.index_delay.observe((now - committed).max(0) as f64 / 1000.0);
+        }
+        let position = self.writer.moment(self.writer.checkpoint.position);
+        self.handle.progress.send_if_modified(|progress| {
+            std::mem::replace(&mut progress.position, position) != position
+        });
+        Ok(())
+    }
+
+    /// Makes the checkpoint durable, and returns its position.
+    async fn flush(&mut self) -> Result<u64> {
+        self.publish().await?;
+        let (position, changes) =
+            (self.writer.checkpoint.position, self.around.metrics.changes.get());
+        if position == self.handle.progress.borrow().flushed
+            && changes == self.changes_at_last_pulse
+        {
+            return Ok(position);
+        }
+        if changes != self.changes_at_last_pulse {
+            // Only a count that the database cannot lose in a crash may be held against it.
+            let beat = "UPDATE p2e2.meta SET pulse = pulse + 1 RETURNING pulse, set_config('synchronous_commit', 'local', true)";
+            let beat = || async {
+                Ok(self.around.pool.get().await?.query_typed_one(beat, &[]).await?.get(0))
+            };
+            self.writer.checkpoint.pulse = patiently(beat).await?;
+            self.changes_at_last_pulse = changes;
+        }
+        self.writer.publish()?;
+        failpoint::hit("before-flush")?;
+        self.around.index.flush()?;
+        failpoint::hit("before-acknowledge")?;
+        self.handle.progress.send_modify(|progress| progress.flushed = position);
+        Ok(position)
+    }
+
+    /// Waits for a chore. Safe to cancel.
+    async fn next_chore(&mut self) -> Result<Chore> {
+        loop {
+            tokio::select! {
+                Some(command) = self.commands.recv() => return Ok(Chore::Command(command)),
+                Ok(()) = self.models.changed() => return Ok(Chore::NewModel),
+                Some(ended) = self.scanner.join_next() => ended.unwrap_or_else(|error| match error.is_cancelled() {
+                    true => Ok(()),
+                    false => Err(Kind::Failed.error("the scan panicked")),
+                })?,
+            }
+        }
+    }
+
+    async fn do_chore(&mut self, chore: Chore) -> Result<()> {
+        self.publish().await?;
+        let is_pending = |table: u32, scan: &PendingScan| {
+            self.pending_scans().iter().any(|pending| (pending.0, &pending.1) == (table, scan))
+        };
+        match chore {
+            Chore::NewModel => self.reconcile(None).await?,
+            Chore::Command(Command::Rows(rows, Some(scan))) if is_pending(rows.table(), &scan) => {
+                self.writer.take_in(&rows, Some(&scan))?
+            }
+            Chore::Command(Command::ScanEnded(table, scan)) if is_pending(table, &scan) => {
+                self.writer.finish_scan(table, &scan)?;
+                self.announce_generation();
+            }
+            // From a scan that a newer one has replaced.
+            Chore::Command(Command::Rows(..) | Command::ScanEnded(..)) => {}
+            Chore::Command(Command::Rebuilt(rebuilt, done)) => {
+                rebuilt.iter().try_for_each(|rebuilt| self.writer.mark_rebuilt(rebuilt))?;
+                self.writer.publish()?;
+                let _ = done.send(());
+            }
+            Chore::Command(Command::Backup(path, done)) => {
+                self.writer.publish()?;
+                let file = std::fs::File::create(&path).map_err(file_error(&path));
+                let _ = done.send(
+                    file.and_then(|file| self.around.index.export(std::io::BufWriter::new(file))),
+                );
+            }
+        }
+        Ok(())
+    }
+
+    fn pending_scans(&self) -> Vec<(u32, PendingScan)> {
+        let pending = |table: &crate::catalog::Table| {
+            Some((table.oid, self.writer.meta.tables.get(&table.oid)?.scan.clone()?))
+        };
+        self.model.followed().filter_map(pending).collect()
+    }
+
+    fn announce_generation(&self) {
+        let is_complete = self.pending_scans().iter().all(|(_, scan)| scan.tidying);
+        self.handle.progress.send_modify(|progress| {
+            progress.generation = if is_complete { self.model.generation } else { 0 }
+        });
+    }
+
+    /// Brings the publication and the index in line with the newest model, and starts the scans
+    /// that this, or a `gap` in the stream, calls for.
+    async fn reconcile(&mut self, gap: Option<Since>) -> Result<()> {
+        self.publish().await?;
+        self.model = self.models.borrow_and_update().clone();
+        let mut client = self.around.pool.get().await?;
+        let memberships =
+            patiently(|| publication::memberships(&client, &self.around, &self.model)).await?;
+        let states = &mut self.writer.meta.tables;
+        for table in self.model.followed() {
+            // A transaction that wrote before the table was published commits unseen.
+            if states.get(&table.oid).is_none_or(|state| !state.is_member(&memberships[&table.oid]))
+            {
+                copy::wait_for_writers(&client, table).await?;
+            }
+        }
+        let now =
+            crate::stamp::Moment::new(self.writer.checkpoint.epoch, handle::mark(&client).await?.0);
+        let before = self.pending_scans();
+        let states = &mut self.writer.meta.tables;
+        for table in self.model.tables.iter().filter(|table| table.named) {
+            let state = states.entry(table.oid).or_default();
+            if !table.followed {
+                state.mark_unfollowed();
+            } else if let Some(event) = state.reconcile(table, &memberships[&table.oid], now) {
+                tracing::warn!("reading {} again, because {event}", table.display);
+                self.around.metrics.gaps.inc_by(u64::from(event == crate::index::LEFT_PUBLICATION));
+            }
+            gap.into_iter().for_each(|since| state.record_gap(since, now));
+        }
+        self.writer.adopt(&self.model)?;
+        let transaction = client.transaction().await?;
+        ledger::publish_settings(&transaction, &self.around.config, &self.model).await?;
+        transaction.commit().await?;
+
+        let scans = self.pending_scans();
+        if scans != before || self.scanner.is_empty() {
+            self.scanner.abort_all();
+            let first_start_xid = self.writer.meta.first_start_xid;
+            self.scanner.spawn(copy::rescan(
+                self.around.clone(),
+                self.handle.clone(),
+                self.model.clone(),
+                scans,
+                first_start_xid,
+            ));
+        }
+        self.announce_generation();
+        Ok(())
+    }
+
+    /// Says loudly that writes may have been missed.
+    fn report_gap(&self, cause: &str) {
+        tracing::error!(
+            "gap in the stream: {cause}. Reading every table again; cells found changed get wider stamps, and erasing them may take more"
+        );
+        self.around.metrics.gaps.inc();
+    }
+}
+
+/// When the next publication and the next flush are due.
+struct Timers {
+    publish: Option<Instant>,
+    flush: Instant,
+}
+
+impl Timers {
+    fn new() -> Self {
+        Self { publish: None, flush: Instant::now() }
+    }
+
+    fn next(&self) -> tokio::time::Instant {
+        self.publish.map_or(self.flush, |publish| publish.min(self.flush)).into()
+    }
+
+    fn note_change(&mut self) {
+        self.publish.get_or_insert_with(|| Instant::now() + PUBLISH_WITHIN);
+    }
+
+    fn take_publish(&mut self) -> bool {
+        self.publish.take_if(|due| *due <= Instant::now()).is_some()
+    }
+
+    fn take_flush(&mut self) -> bool {
+        let is_due = self.flush <= Instant::now();
+        if is_due {
+            self.flush = Instant::now() + FLUSH_EVERY;
+        }
+        is_due
+    }
+}
+
+/// Tries again for as long as another transaction's lock is in the way.
+pub async fn patiently<T, F: Future<Output = Result<T>>>(
+    mut attempt: impl FnMut() -> F,
+) -> Result<T> {
+    loop {
+        match attempt().await {
+            Err(error) if error.kind == Kind::Contention => {
+                tokio::time::sleep(Duration::from_millis(200)).await
+            }
+            result => return result,
+        }
+    }
+}

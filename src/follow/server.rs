@@ -1,0 +1,156 @@
+//! What the server says of itself and of the slot, and whether the index still belongs to it.
+
+use tokio_postgres::Client;
+
+use crate::config::Config;
+use crate::error::{Error, Kind, Result};
+use crate::index::{Checkpoint, Meta, Server};
+use crate::ledger::Installation;
+
+pub struct ServerState {
+    pub identity: Server,
+    pub version: i32,
+    pub position: u64,
+    pub is_standby: bool,
+    wal_level: String,
+    role: String,
+    may_replicate: bool,
+}
+
+impl ServerState {
+    pub async fn read(client: &Client) -> Result<Self> {
+        // Managed services grant replication through a role of their own.
+        let select = "
+            SELECT (SELECT system_identifier::text FROM pg_control_system()),
+                   CASE WHEN pg_is_in_recovery() THEN '' ELSE left(pg_walfile_name(pg_current_wal_lsn()), 8) END,
+                   datname::text, d.oid, current_setting('server_version_num')::int,
+                   CASE WHEN pg_is_in_recovery() THEN 0 ELSE pg_current_wal_insert_lsn() - '0/0' END::int8,
+                   pg_is_in_recovery(), current_setting('wal_level'), quote_ident(rolname),
+                   rolsuper OR rolreplication OR coalesce(pg_has_role(to_regrole('rds_replication'), 'MEMBER'), false)
+            FROM pg_database d, pg_roles WHERE datname = current_database() AND rolname = current_user";
+        let row = client.query_one(select, &[]).await?;
+        Ok(Self {
+            identity: Server {
+                system: row.get(0),
+                timeline: row.get(1),
+                database: row.get(2),
+                database_oid: row.get(3),
+            },
+            version: row.get(4),
+            position: row.get::<_, i64>(5).cast_unsigned(),
+            is_standby: row.get(6),
+            wal_level: row.get(7),
+            role: row.get(8),
+            may_replicate: row.get(9),
+        })
+    }
+
+    /// What keeps p2e2 from running against this server.
+    pub fn obstacles(&self, config: &Config) -> Vec<Error> {
+        let mut found = Vec::new();
+        if self.version < 150_000 {
+            found.push(Kind::Config.error("p2e2 needs PostgreSQL 15 or later"));
+        }
+        if self.is_standby {
+            found.push(
+                Kind::Unavailable
+                    .error("this server is a standby; point [database] url at the primary"),
+            );
+        }
+        if self.wal_level != "logical" {
+            let cure = "run ALTER SYSTEM SET wal_level = logical and restart PostgreSQL";
+            found.push(Kind::Config.error(format!(
+                "wal_level is {}, and following writes needs logical; {cure}",
+                self.wal_level
+            )));
+        }
+        if !self.may_replicate && config.debezium().is_none() {
+            found.push(Kind::Config.error(format!(
+                "role {0} may not follow the log; run ALTER ROLE {0} REPLICATION",
+                self.role
+            )));
+        }
+        found
+    }
+
+    /// The name of p2e2's slot and publication, which also names its Kafka group.
+    pub fn own_name(&self, config: &Config) -> String {
+        config.database.name.clone().unwrap_or_else(|| {
+            let database = &self.identity.database;
+            let plain =
+                |c: char| if c.is_ascii_alphanumeric() { c.to_ascii_lowercase() } else { '_' };
+            let name = format!("p2e2_{}", database.chars().map(plain).collect::<String>());
+            // Slots are shared by all databases, so two names must not collapse into one.
+            match name.len() <= 63 && name[5..] == *database {
+                true => name,
+                false => format!("{name:.54}_{:.8}", crate::digest::sha256(&[database])),
+            }
+        })
+    }
+
+    /// Whether the database has gone back to before what the index has seen.
+    pub fn is_rewound(
+        &self,
+        meta: &Meta,
+        checkpoint: &Checkpoint,
+        installation: &Installation,
+    ) -> bool {
+        let was = &meta.server;
+        (&was.timeline, was.database_oid) != (&self.identity.timeline, self.identity.database_oid)
+            || self.position < checkpoint.position
+            || installation.pulse < checkpoint.pulse
+            || installation.epoch != checkpoint.epoch
+    }
+}
+
+pub struct Slot {
+    /// It is a pgoutput slot of this database.
+    pub is_suitable: bool,
+    pub holder: Option<i32>,
+    pub confirmed: Option<u64>,
+    pub retained_bytes: i64,
+    /// `pg_replication_slots.wal_status`.
+    pub status: String,
+}
+
+impl Slot {
+    pub async fn find(client: &Client, name: &str) -> Result<Option<Self>> {
+        let select = "SELECT coalesce(database = current_database() AND plugin = 'pgoutput', false), active_pid,
+                             (confirmed_flush_lsn - '0/0')::int8, coalesce(pg_current_wal_lsn() - restart_lsn, 0)::int8,
+                             CASE WHEN to_jsonb(s)->>'invalidation_reason' IS NULL THEN coalesce(wal_status, 'lost') ELSE 'lost' END
+                      FROM pg_replication_slots s WHERE slot_name = $1::text";
+        Ok(client
+            .query_typed_opt(select, &[(&name, tokio_postgres::types::Type::TEXT)])
+            .await?
+            .map(|row| Self {
+                is_suitable: row.get(0),
+                holder: row.get(1),
+                confirmed: row.get::<_, Option<i64>>(2).map(i64::cast_unsigned),
+                retained_bytes: row.get(3),
+                status: row.get(4),
+            }))
+    }
+
+    /// Ends the session that still streams from p2e2's own slot. Only the leader may: the holder
+    /// is then a former leader, or its own connection that the server has not seen die.
+    pub async fn free(client: &Client, name: &str) -> Result<Option<Self>> {
+        for _ in 0..100 {
+            let slot = Self::find(client, name).await?;
+            let Some(holder) =
+                slot.as_ref().filter(|slot| slot.is_suitable).and_then(|slot| slot.holder)
+            else {
+                return Ok(slot);
+            };
+            client.execute("SELECT pg_terminate_backend($1)", &[&holder]).await?;
+            tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+        }
+        Err(Kind::Unavailable.error(format!("another session keeps using the slot {name}")))
+    }
+
+    pub async fn remove(client: &Client, name: &str) -> Result<()> {
+        if Self::free(client, name).await?.is_some_and(|slot| slot.is_suitable) {
+            client.execute("SELECT pg_drop_replication_slot($1)", &[&name]).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,213 @@
+//! The HTTP API and the dashboard's files.
+
+mod access;
+mod operations;
+pub mod requests;
+pub mod tls;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+pub use access::{Tokens, stored_token};
+use axum::extract::{DefaultBodyLimit, FromRequest, FromRequestParts, Request, State};
+use axum::http::request::Parts;
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{delete, get, post};
+use axum::{Json, Router, middleware};
+pub use operations::NewHolds;
+use serde::de::DeserializeOwned;
+use serde_json::json;
+use tokio::net::TcpListener;
+
+use crate::daemon::Daemon;
+use crate::error::{Error, Kind, Result, file_error};
+
+pub const MAX_BODY_MB: usize = 4;
+/// Holds the address that the daemon listens on, for the command line to find a chosen port.
+pub const ADDRESS_FILE: &str = "address";
+
+type Shared = State<Arc<Daemon>>;
+
+pub struct Server {
+    listener: TcpListener,
+    router: Router,
+    tls: Option<tokio_rustls::TlsAcceptor>,
+    pub address: SocketAddr,
+}
+
+impl Server {
+    pub async fn bind(daemon: &Arc<Daemon>) -> Result<Self> {
+        let (settings, folder) = (&daemon.config.http, &daemon.config.state.dir);
+        let tls = settings
+            .tls
+            .as_ref()
+            .map(|(certificate, key)| tls::acceptor(certificate, key))
+            .transpose()?;
+        let unusable = |error| {
+            Kind::Config.error(format!(
+                "cannot listen on {}: {error}; set another [http] listen",
+                settings.listen
+            ))
+        };
+        let listener = TcpListener::bind(settings.listen).await.map_err(unusable)?;
+        let address = listener.local_addr().map_err(unusable)?;
+        let router = router(daemon.clone(), Tokens::load(&daemon.config)?);
+        std::fs::write(folder.join(ADDRESS_FILE), address.to_string())
+            .map_err(file_error(folder))?;
+        Ok(Self { listener, router, tls, address })
+    }
+
+    pub async fn serve(self) {
+        use axum::serve::ListenerExt;
+        // Neither form ever returns: each waits and accepts again after an error.
+        let _ = match self.tls {
+            Some(acceptor) => {
+                axum::serve(tls::Listener::new(self.listener, acceptor, self.address), self.router)
+                    .await
+            }
+            None => {
+                axum::serve(
+                    self.listener.tap_io(|stream| drop(stream.set_nodelay(true))),
+                    self.router,
+                )
+                .await
+            }
+        };
+    }
+}
+
+fn router(daemon: Arc<Daemon>, tokens: Tokens) -> Router {
+    let unknown = || async { Kind::NotFound.error("there is no such route") };
+    let wrong_method = || async {
+        (
+            StatusCode::METHOD_NOT_ALLOWED,
+            Json(
+                json!({ "error": { "code": "method_not_allowed", "message": "this route does not take that method" } }),
+            ),
+        )
+    };
+    Router::new()
+        .route("/v1/plans", post(requests::plan))
+        .route("/v1/targets", post(requests::resolve))
+        .route("/v1/requests", post(requests::file).get(requests::list))
+        .route("/v1/requests/{id}", get(requests::show).delete(requests::cancel))
+        .route("/v1/requests/{id}/retry", post(requests::retry))
+        .route("/v1/holds", post(operations::add_holds).get(operations::list_holds))
+        .route("/v1/holds/{id}", delete(operations::release_hold))
+        .route("/v1/status", get(async |State(daemon): Shared| Json(daemon.status().await)))
+        .route(
+            "/v1/history",
+            get(async |State(daemon): Shared| Json(json!({ "samples": daemon.history() }))),
+        )
+        .route("/v1/schema", get(operations::schema))
+        .route("/v1/schedule", get(operations::schedule))
+        .route("/v1/expired", get(operations::expired))
+        .route("/v1/events", get(operations::events))
+        .route("/v1/receipts", get(operations::receipts))
+        .route("/v1/verification", get(operations::verification))
+        .route("/v1/backup", post(operations::backup))
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(readiness))
+        .route("/metrics", get(metrics))
+        .fallback(unknown)
+        .method_not_allowed_fallback(wrong_method)
+        .layer(middleware::from_fn_with_state(Arc::new(tokens), access::guard))
+        .layer(DefaultBodyLimit::max(MAX_BODY_MB << 20))
+        .with_state(daemon)
+}
+
+async fn readiness(State(daemon): Shared) -> (StatusCode, &'static str) {
+    if daemon.is_ready() {
+        (StatusCode::OK, "ready\n")
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, "not ready\n")
+    }
+}
+
+async fn metrics(State(daemon): Shared) -> impl IntoResponse {
+    daemon.status().await;
+    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], daemon.metrics.render())
+}
+
+pub fn error_body(error: &Error) -> serde_json::Value {
+    let mut body = json!({ "code": error.kind.codes().0, "message": error.message });
+    if let Some(target) = error.target {
+        body["target"] = target.into();
+    }
+    json!({ "error": body })
+}
+
+impl IntoResponse for Error {
+    fn into_response(self) -> Response {
+        let status =
+            StatusCode::from_u16(self.kind.codes().1).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        let mut response = (status, Json(error_body(&self))).into_response();
+        if self.kind == Kind::Unauthorized {
+            response
+                .headers_mut()
+                .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
+        response
+    }
+}
+
+/// Reads JSON that a person or a program wrote.
+pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    let text = crate::text_file::decode(bytes)
+        .map_err(|_| Kind::BadRequest.error("the body must be JSON in UTF-8"))?;
+    serde_json::from_str(&text).map_err(|error| {
+        // serde quotes a string that stands in the wrong place, and it may be someone's data.
+        let message = error.to_string();
+        let quoted = message.find('"').and_then(|first| Some(first..=message.rfind('"')?));
+        let message =
+            quoted.map_or(message.clone(), |quoted| message.replace(&message[quoted], "…"));
+        Kind::BadRequest.error(format!("the JSON is not as expected: {message}"))
+    })
+}
+
+/// A JSON body, whatever its content type says.
+struct Body<T>(T);
+
+impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
+    type Rejection = Error;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self> {
+        let bytes = axum::body::Bytes::from_request(request, state).await.map_err(|rejection| {
+            match rejection.status() {
+                StatusCode::PAYLOAD_TOO_LARGE => Kind::TooLarge
+                    .error(format!("a body may have at most {MAX_BODY_MB} MB; split the request")),
+                _ => Kind::BadRequest.error("the body could not be read"),
+            }
+        })?;
+        parse(&bytes).map(Self)
+    }
+}
+
+/// The query string.
+struct Parameters<T>(T);
+
+impl<T: DeserializeOwned, S: Send + Sync> FromRequestParts<S> for Parameters<T> {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        let parsed = axum::extract::Query::try_from_uri(&parts.uri);
+        parsed
+            .map(|query| Self(query.0))
+            .map_err(|rejection| Kind::BadRequest.error(rejection.body_text()))
+    }
+}
+
+/// The `{id}` of a route.
+struct Id(uuid::Uuid);
+
+impl<S: Send + Sync> FromRequestParts<S> for Id {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
+        let parsed = axum::extract::Path::from_request_parts(parts, state).await;
+        parsed
+            .map(|path| Self(path.0))
+            .map_err(|_| Kind::NotFound.error("nothing has this id; ids are UUIDs"))
+    }
+}

@@ -1,0 +1,193 @@
+//! Holds, the schedule, events, receipts and backups.
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use tokio::io::AsyncReadExt;
+
+use super::requests::{page_size, require_label, resolved};
+use super::{Body, Id, Parameters, Shared};
+use crate::catalog::{Action, Column, Rule, Table};
+use crate::daemon::verify::{Verification, verify};
+use crate::daemon::{Outlook, outlook};
+use crate::erase::targets::Wanted;
+use crate::error::{Kind, Result, file_error};
+use crate::ledger::holds::{self, Hold, Scope};
+use crate::ledger::{events, receipts};
+use crate::time::Period;
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewHolds {
+    pub targets: Vec<Wanted>,
+    pub reason: String,
+    /// A row's hold also covers all that the row owns.
+    #[serde(default)]
+    pub subject: bool,
+}
+
+pub(super) async fn add_holds(
+    State(daemon): Shared,
+    Body(mut body): Body<NewHolds>,
+) -> Result<(StatusCode, Json<Value>)> {
+    require_label("reason", Some(&body.reason))?;
+    body.targets.iter_mut().for_each(|target| target.row |= body.subject);
+    let found = resolved(&daemon, &body.targets, false).await?;
+    if let Some(place) = found.missing.first() {
+        return Err(Kind::NotFound
+            .error(format!("{} has no such row, so nothing was held", body.targets[*place].table))
+            .at_target(*place));
+    }
+    let whole = if body.subject { Scope::Subject } else { Scope::Row };
+    let wanted: Vec<_> = found
+        .targets
+        .into_iter()
+        .map(|target| (target.row, target.into()))
+        .map(|(row, spot)| (spot, if row { whole } else { Scope::Cell }))
+        .collect();
+    let holds = holds::add(&mut *daemon.pool.get().await?, &wanted, &body.reason).await?;
+    Ok((StatusCode::CREATED, Json(json!({ "holds": holds }))))
+}
+
+#[derive(Deserialize)]
+pub(super) struct HoldListing {
+    #[serde(default)]
+    all: bool,
+}
+
+pub(super) async fn list_holds(
+    State(daemon): Shared,
+    Parameters(listing): Parameters<HoldListing>,
+) -> Result<Json<Value>> {
+    Ok(Json(json!({ "holds": holds::list(&*daemon.pool.get().await?, listing.all).await? })))
+}
+
+pub(super) async fn release_hold(State(daemon): Shared, Id(id): Id) -> Result<Json<Hold>> {
+    Ok(Json(holds::release(&mut *daemon.pool.get().await?, id).await?))
+}
+
+/// The configured tables and rules.
+pub(super) async fn schema(State(daemon): Shared) -> Json<Value> {
+    let model = daemon.catalog.model();
+    let column = |column: &Column| {
+        let action = match column.action {
+            _ if column.derived.is_some() => "rebuild",
+            Action::Null => "null",
+            Action::Replace(_) => "replace",
+            Action::DeleteRow => "delete_row",
+            Action::Keep | Action::Fixed(_) => "keep",
+        };
+        json!({ "name": column.display, "action": action, "cost": column.cost })
+    };
+    let table = |table: &Table| {
+        let key: Vec<&str> = table.key().iter().map(|part| part.name.as_str()).collect();
+        json!({ "name": table.display, "key": key, "columns": table.columns.iter().map(column).collect::<Vec<_>>() })
+    };
+    let rule = |rule: &Rule| {
+        let cell = |(oid, number): &(u32, i16)| {
+            let table = &model.tables[model.table_by_oid(*oid)?];
+            Some(
+                json!({ "table": table.display, "column": table.columns[table.column_numbered(*number)?].display }),
+            )
+        };
+        let tail: Vec<Value> = rule.origins.iter().skip(1).filter_map(cell).collect();
+        json!({ "name": rule.name, "head": rule.origins.first().and_then(cell), "tail": tail, "derivation": rule.is_derivation, "broken": rule.broken })
+    };
+    let tables: Vec<Value> = model.tables.iter().filter(|table| table.named).map(table).collect();
+    Json(json!({ "tables": tables, "rules": model.rules.iter().map(rule).collect::<Vec<_>>() }))
+}
+
+#[derive(Deserialize)]
+pub(super) struct Horizon {
+    within: Option<String>,
+}
+
+pub(super) async fn schedule(
+    State(daemon): Shared,
+    Parameters(horizon): Parameters<Horizon>,
+) -> Result<Json<Outlook>> {
+    let within = period("within", horizon.within.as_deref().unwrap_or("7d"))?;
+    Ok(Json(outlook(&*daemon.engine()?, within).await?))
+}
+
+#[derive(Deserialize)]
+pub(super) struct Reading {
+    #[serde(default)]
+    after: i64,
+    limit: Option<usize>,
+}
+
+pub(super) async fn events(
+    State(daemon): Shared,
+    Parameters(reading): Parameters<Reading>,
+) -> Result<Json<Value>> {
+    let events = events::after(
+        &*daemon.pool.get().await?,
+        Some(reading.after),
+        page_size(reading.limit)? as i64,
+    )
+    .await?;
+    Ok(Json(json!({ "events": events })))
+}
+
+pub(super) async fn receipts(
+    State(daemon): Shared,
+    Parameters(reading): Parameters<Reading>,
+) -> Result<Json<Value>> {
+    let receipts = receipts::after(
+        &*daemon.pool.get().await?,
+        reading.after,
+        page_size(reading.limit)? as i64,
+    )
+    .await?;
+    Ok(Json(json!({ "receipts": receipts })))
+}
+
+pub(super) async fn verification(State(daemon): Shared) -> Result<Json<Verification>> {
+    Ok(Json(verify(&*daemon.engine()?).await?))
+}
+
+/// The index is written to a file first, so that a slow reader does not hold up the stream.
+pub(super) async fn backup(State(daemon): Shared) -> Result<impl IntoResponse> {
+    let (engine, folder) = (daemon.engine()?, &daemon.config.state.dir);
+    engine.stream.catch_up(1).await?;
+    let copy = tempfile::NamedTempFile::new_in(folder).map_err(file_error(folder))?;
+    engine.stream.back_up(copy.path().to_owned()).await?;
+    let chunks = futures_util::stream::try_unfold(
+        tokio::fs::File::from_std(copy.into_file()),
+        async |mut file| {
+            let mut chunk = Vec::with_capacity(1 << 18);
+            Ok::<_, std::io::Error>((file.read_buf(&mut chunk).await? > 0).then_some((chunk, file)))
+        },
+    );
+    Ok((
+        [(header::CONTENT_TYPE, "application/octet-stream")],
+        axum::body::Body::from_stream(chunks),
+    ))
+}
+
+#[derive(Deserialize)]
+pub(super) struct Ageing {
+    table: u32,
+    column: Option<i16>,
+    retain: String,
+}
+
+/// For `check`, which cannot open the index while the daemon has it.
+pub(super) async fn expired(
+    State(daemon): Shared,
+    Parameters(ageing): Parameters<Ageing>,
+) -> Result<Json<Option<u64>>> {
+    let (engine, retain) = (daemon.engine()?, period("retain", &ageing.retain)?);
+    tokio::task::block_in_place(|| engine.index.count_expired(ageing.table, ageing.column, retain))
+        .map(Json)
+}
+
+fn period(name: &str, text: &str) -> Result<Period> {
+    Period::parse(text).ok_or_else(|| {
+        Kind::BadRequest.error(format!("`{name}` must be a length of time, such as 12h or 7d"))
+    })
+}

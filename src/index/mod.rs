@@ -1,0 +1,130 @@
+//! When each cell was written, kept in sled.
+//!
+//! The index holds keys, stamps and keyed fingerprints, never a value. One [`Writer`] changes
+//! the rows, always together with the stream position; anyone may read. The first byte of a sled
+//! key says what it is: `m` metadata, `r` rows, `q` the queue of due times, `p` rows as they were
+//! when a request was made, `f` forwards from changed keys, and `e` fingerprints of erased values.
+
+pub mod backup;
+mod forwards;
+mod layout;
+mod meta;
+mod pending;
+mod queue;
+mod record;
+mod row_id;
+mod scan;
+mod stamping;
+mod store;
+mod writer;
+
+use std::path::Path;
+
+pub use meta::{Checkpoint, Doubt, LEFT_PUBLICATION, Meta, PendingScan, Server, Since, TableState};
+pub use queue::{Due, DueKind};
+pub use record::{Fingerprinter, Print, RowRecord};
+pub use row_id::RowId;
+pub use scan::ScannedRows;
+use store::{Batch, Store};
+pub use store::{FORMAT, has_index, prepare_folder};
+use uuid::Uuid;
+pub use writer::{Rebuilt, Removal, Touched, Writer};
+
+use crate::error::Result;
+use crate::time::Millis;
+
+pub struct Index {
+    store: Store,
+    pub fingerprinter: Fingerprinter,
+}
+
+impl Index {
+    /// The fingerprinter must be set before any value is hashed.
+    pub fn open(folder: &Path, cache_bytes: u64) -> Result<Self> {
+        Ok(Self {
+            store: Store::open(folder, cache_bytes)?,
+            fingerprinter: Fingerprinter::new(Uuid::nil()),
+        })
+    }
+
+    pub fn row(&self, id: &RowId) -> Result<Option<RowRecord>> {
+        let Some(bytes) = self.store.get(id.bucket())? else {
+            return Ok(None);
+        };
+        let rows: Vec<(u8, &[u8])> = self.store.decode(&bytes)?;
+        let found = rows.into_iter().find(|(slot, _)| *slot == id.slot());
+        found.map(|(_, packed)| self.unpack(packed)).transpose()
+    }
+
+    fn unpack(&self, packed: &[u8]) -> Result<RowRecord> {
+        RowRecord::unpack(packed).ok_or_else(|| self.store.damaged())
+    }
+
+    /// The row as it was when `request` was filed, if the request named it.
+    pub fn pinned(&self, request: Uuid, id: &RowId) -> Result<Option<RowRecord>> {
+        self.store.get(&pin_key(request, id))?.map(|packed| self.unpack(&packed)).transpose()
+    }
+
+    /// The requests that have pinned rows.
+    pub fn pinning_requests(&self) -> Result<Vec<Uuid>> {
+        let mut requests = Vec::new();
+        let mut after = b"p".to_vec();
+        while let Some((key, _)) = self.store.page(b"p", &after, 1)?.pop() {
+            let request = key.get(1..17).and_then(|bytes| Uuid::from_slice(bytes).ok());
+            requests.push(request.ok_or_else(|| self.store.damaged())?);
+            after = [&key[..17], &[0xff]].concat();
+        }
+        Ok(requests)
+    }
+
+    pub fn unpin(&self, request: Uuid) -> Result<()> {
+        self.store.remove_where(&[b"p", &request.as_bytes()[..]].concat(), |_| true)
+    }
+
+    /// Remembers the prints of erased cells, each given with its row and column, until `until`.
+    pub fn remember_erased(
+        &self,
+        cells: impl Iterator<Item = (RowId, i16, Print)>,
+        until: Millis,
+    ) -> Result<()> {
+        let mut values = cells
+            .filter(|(.., print)| matches!(print, Print::Text(_) | Print::Foreign(_)))
+            .peekable();
+        if values.peek().is_none() {
+            return Ok(());
+        }
+        let mut batch = Batch::default();
+        values.for_each(|(id, column, print)| {
+            batch.insert(erased_key(&id, column), store::encode(&(until, print)))
+        });
+        self.store.apply(batch)
+    }
+
+    pub fn erased_print(&self, id: &RowId, column: i16) -> Result<Option<Print>> {
+        let found = self.store.get(&erased_key(id, column))?;
+        found.map(|bytes| Ok(self.store.decode::<(Millis, Print)>(&bytes)?.1)).transpose()
+    }
+
+    pub fn forget_erased_before(&self, now: Millis) -> Result<()> {
+        self.store.remove_where(b"e", |value| {
+            postcard::from_bytes(value).is_ok_and(|until: Millis| until <= now)
+        })
+    }
+
+    /// Makes all that has been published durable.
+    pub fn flush(&self) -> Result<()> {
+        self.store.flush()
+    }
+
+    pub fn size_on_disk(&self) -> u64 {
+        self.store.size_on_disk()
+    }
+}
+
+fn pin_key(request: Uuid, id: &RowId) -> Vec<u8> {
+    [b"p", &request.as_bytes()[..], id.bytes()].concat()
+}
+
+fn erased_key(id: &RowId, column: i16) -> Vec<u8> {
+    [b"e", &column.to_be_bytes()[..], id.bytes()].concat()
+}

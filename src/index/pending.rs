@@ -1,0 +1,144 @@
+//! Rows that have been changed in memory and not yet published.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use serde_bytes::ByteBuf;
+
+use super::layout::Layout;
+use super::store::{Batch, encode};
+use super::{Index, RowId, RowRecord, queue};
+use crate::error::Result;
+use crate::time::{self, Millis};
+
+/// Roughly how many bytes may wait in memory.
+const FULL: usize = 16 << 20;
+const ENTRY_OVERHEAD: usize = 400;
+
+/// Packed rows by slot, in order.
+type Bucket = Vec<(u8, ByteBuf)>;
+
+pub struct Pending {
+    pub index: Arc<Index>,
+    pub first_start: Millis,
+    buckets: HashMap<Vec<u8>, Bucket>,
+    batch: Batch,
+    bytes: usize,
+}
+
+impl Pending {
+    pub fn new(index: Arc<Index>, first_start: Millis) -> Self {
+        Self { index, first_start, buckets: HashMap::default(), batch: Batch::default(), bytes: 0 }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.bytes == 0
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.bytes > FULL
+    }
+
+    fn bucket(&mut self, id: &RowId) -> Result<&mut Bucket> {
+        if !self.buckets.contains_key(id.bucket()) {
+            let stored = self.index.store.get(id.bucket())?;
+            self.bytes += ENTRY_OVERHEAD + stored.as_ref().map_or(0, |bytes| bytes.len() * 2);
+            let bucket =
+                stored.map_or(Ok(Bucket::new()), |bytes| self.index.store.decode(&bytes))?;
+            self.buckets.insert(id.bucket().to_vec(), bucket);
+        }
+        Ok(self.buckets.get_mut(id.bucket()).expect("it has just been inserted"))
+    }
+
+    pub fn get(&mut self, id: &RowId) -> Result<Option<RowRecord>> {
+        let packed = self.bucket(id)?.iter().find(|(slot, _)| *slot == id.slot());
+        match packed.map(|(_, packed)| RowRecord::unpack(packed)) {
+            Some(None) => Err(self.index.store.damaged()),
+            found => Ok(found.flatten()),
+        }
+    }
+
+    /// Replaces `old` with `new`, in the rows and in the queue.
+    pub fn replace(
+        &mut self,
+        layout: &Layout,
+        id: &RowId,
+        old: Option<&RowRecord>,
+        new: Option<&RowRecord>,
+    ) -> Result<()> {
+        let packed = new.map(|row| ByteBuf::from(row.pack()));
+        self.bytes += packed.as_ref().map_or(1, |packed| packed.len() * 2);
+        let bucket = self.bucket(id)?;
+        match (bucket.binary_search_by_key(&id.slot(), |(slot, _)| *slot), packed) {
+            (Ok(place), Some(packed)) => bucket[place].1 = packed,
+            (Ok(place), None) => drop(bucket.remove(place)),
+            (Err(place), Some(packed)) => bucket.insert(place, (id.slot(), packed)),
+            (Err(_), None) => {}
+        }
+        self.requeue(layout, id, old, new);
+        Ok(())
+    }
+
+    pub fn requeue(
+        &mut self,
+        layout: &Layout,
+        id: &RowId,
+        old: Option<&RowRecord>,
+        new: Option<&RowRecord>,
+    ) {
+        let entries = |row: Option<&RowRecord>| {
+            row.map(|row| queue::entries(layout, id, row, self.first_start)).unwrap_or_default()
+        };
+        let (before, after) = (entries(old), entries(new));
+        for (_, key) in before.iter().filter(|entry| !after.contains(entry)) {
+            self.remove(key.clone());
+        }
+        // An entry that is due may have been taken already, and this write needs a look of its own.
+        for (_, key) in
+            after.iter().filter(|entry| !before.contains(entry) || entry.0 <= time::now())
+        {
+            self.put(key.clone(), encode(&new.map(|row| row.seen)));
+        }
+    }
+
+    pub fn put(&mut self, key: Vec<u8>, value: Vec<u8>) {
+        self.bytes += ENTRY_OVERHEAD + value.len();
+        self.batch.insert(key, value);
+    }
+
+    fn remove(&mut self, key: Vec<u8>) {
+        self.bytes += ENTRY_OVERHEAD;
+        self.batch.remove(key);
+    }
+
+    /// Writes everything as one batch.
+    pub fn publish(&mut self) -> Result<()> {
+        let mut batch = std::mem::take(&mut self.batch);
+        for (key, bucket) in self.buckets.drain() {
+            if bucket.is_empty() {
+                batch.remove(key);
+            } else {
+                batch.insert(key, encode(&bucket));
+            }
+        }
+        self.bytes = 0;
+        self.index.store.apply(batch)
+    }
+
+    /// Calls `visit` on every stored row of a table, publishing as it goes. Nothing may be pending.
+    pub fn walk(
+        &mut self,
+        table: u32,
+        mut visit: impl FnMut(&mut Self, &RowId, RowRecord) -> Result<()>,
+    ) -> Result<()> {
+        let index = self.index.clone();
+        index.store.pages(&RowId::table_prefix(table), |page| {
+            for (key, bytes) in page {
+                for (slot, packed) in index.store.decode::<Vec<(u8, &[u8])>>(bytes)? {
+                    visit(self, &RowId::in_bucket(key, slot), index.unpack(packed)?)?;
+                }
+            }
+            self.publish()
+        })
+    }
+}

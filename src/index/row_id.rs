@@ -1,0 +1,134 @@
+//! Where a row lies in sled.
+//!
+//! A sled entry costs more than a row's stamps, so rows whose keys end in neighbouring integers
+//! share one entry, a bucket. An id is the bucket's key followed by the row's slot in it.
+
+use crate::catalog::Key;
+
+const SLOT_BITS: u32 = 5;
+const TEXT: u8 = 0;
+const INTEGER: u8 = 1;
+const BUCKETED_INTEGER: u8 = 2;
+const SIGN: u64 = 1 << 63;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct RowId(Vec<u8>);
+
+impl RowId {
+    pub fn new(table: u32, locator: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
+        let mut bytes = Vec::with_capacity(16);
+        bytes.extend(Self::table_prefix(table));
+        let mut slot = 0;
+        let mut parts = locator.into_iter().peekable();
+        while let Some(part) = parts.next() {
+            match (integer(part.as_ref()), parts.peek()) {
+                (Some(number), None) => {
+                    bytes.push(BUCKETED_INTEGER);
+                    bytes.extend((number >> SLOT_BITS).to_be_bytes());
+                    slot = (number & ((1 << SLOT_BITS) - 1)) as u8;
+                }
+                (Some(number), Some(_)) => {
+                    bytes.push(INTEGER);
+                    bytes.extend(number.to_be_bytes());
+                }
+                // PostgreSQL's text cannot hold a zero byte.
+                (None, _) => {
+                    bytes.push(TEXT);
+                    bytes.extend(part.as_ref());
+                    bytes.push(0);
+                }
+            }
+        }
+        bytes.push(slot);
+        Self(bytes)
+    }
+
+    pub(super) fn table_prefix(table: u32) -> [u8; 5] {
+        let [a, b, c, d] = table.to_be_bytes();
+        [b'r', a, b, c, d]
+    }
+
+    pub(super) fn in_bucket(bucket: &[u8], slot: u8) -> Self {
+        Self([bucket, &[slot]].concat())
+    }
+
+    pub(super) fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        (bytes.len() > 5).then(|| Self(bytes.to_vec()))
+    }
+
+    pub(super) fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub(super) fn bucket(&self) -> &[u8] {
+        &self.0[..self.0.len() - 1]
+    }
+
+    pub(super) fn slot(&self) -> u8 {
+        self.0[self.0.len() - 1]
+    }
+
+    pub fn table(&self) -> u32 {
+        u32::from_be_bytes([self.0[1], self.0[2], self.0[3], self.0[4]])
+    }
+
+    pub fn locator(&self) -> Option<Key> {
+        let (mut rest, mut parts) = (self.bucket().get(5..)?, Vec::new());
+        while let Some((&tag, after)) = rest.split_first() {
+            if tag == TEXT {
+                let end = after.iter().position(|byte| *byte == 0)?;
+                parts.push(String::from_utf8(after[..end].to_vec()).ok()?);
+                rest = &after[end + 1..];
+            } else {
+                let (number, after) = after.split_first_chunk()?;
+                let number = u64::from_be_bytes(*number);
+                let number = if tag == INTEGER {
+                    number
+                } else {
+                    number << SLOT_BITS | u64::from(self.slot())
+                };
+                parts.push((number ^ SIGN).cast_signed().to_string());
+                rest = after;
+            }
+        }
+        Some(parts.into())
+    }
+}
+
+/// The integer, shifted to sort as bytes, if `text` is exactly how it prints.
+fn integer(text: &[u8]) -> Option<u64> {
+    let canonical = matches!(text, [b'0'] | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..]);
+    let number: i64 = std::str::from_utf8(text).ok().filter(|_| canonical)?.parse().ok()?;
+    Some(number.cast_unsigned() ^ SIGN)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_key_comes_back_as_it_was_spelt() {
+        let parts = [
+            "",
+            "0",
+            "-0",
+            "007",
+            "+7",
+            "7",
+            "-33",
+            "9223372036854775807",
+            "9223372036854775808",
+            "é",
+        ];
+        for key in parts.iter().flat_map(|a| parts.map(|b| [*a, b])) {
+            let id = RowId::new(9, key);
+            assert_eq!((id.table(), &*id.locator().unwrap()), (9, &key.map(String::from)[..]));
+        }
+    }
+
+    #[test]
+    fn thirty_two_neighbours_share_a_bucket() {
+        let [first, last, next] = ["32", "63", "64"].map(|key| RowId::new(1, [key]));
+        assert!(first.bucket() == last.bucket() && last.bucket() < next.bucket());
+    }
+}

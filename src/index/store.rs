@@ -1,0 +1,167 @@
+//! The state folder, and the only file that knows sled.
+
+use std::ops::Bound;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+pub use sled::{Batch, IVec};
+
+use crate::error::{Error, Kind, Result, file_error};
+
+/// The version of the state folder, and of backups.
+pub const FORMAT: u32 = 1;
+const PAGE: usize = 1000;
+
+pub struct Store {
+    db: sled::Db,
+    folder: PathBuf,
+}
+
+/// Creates the folder for its owner alone, or makes sure that this release can read it.
+pub fn prepare_folder(folder: &Path) -> Result<()> {
+    let marker = folder.join("FORMAT");
+    let found =
+        std::fs::read_to_string(&marker).ok().and_then(|text| text.trim().parse::<u32>().ok());
+    match found {
+        Some(FORMAT) => Ok(()),
+        Some(other) => Err(Kind::Config.error(format!(
+            "{} has format {other}, and this release reads format {FORMAT}; run a newer p2e2",
+            folder.display()
+        ))),
+        None => {
+            std::fs::DirBuilder::new()
+                .recursive(true)
+                .mode(0o700)
+                .create(folder)
+                .map_err(file_error(folder))?;
+            std::fs::write(&marker, format!("{FORMAT}\n")).map_err(file_error(&marker))
+        }
+    }
+}
+
+pub fn has_index(folder: &Path) -> bool {
+    folder.join("index").exists()
+}
+
+pub fn encode(value: &impl Serialize) -> Vec<u8> {
+    postcard::to_allocvec(value).expect("plain data always encodes into a vector")
+}
+
+impl Store {
+    pub fn open(folder: &Path, cache_bytes: u64) -> Result<Self> {
+        prepare_folder(folder)?;
+        let (index, marker) = (folder.join("index"), folder.join("DAMAGED"));
+        let open = || sled::Config::new().path(&index).cache_capacity(cache_bytes).open();
+        // sled may panic on files that it cannot make sense of.
+        let opened = (!marker.exists()).then(|| std::panic::catch_unwind(open).ok()).flatten();
+        let db = match opened {
+            Some(Ok(db)) => db,
+            Some(Err(sled::Error::Io(error))) if !is_garbage(&error) => {
+                return Err(unavailable(folder, error));
+            }
+            _ => {
+                tracing::error!(
+                    "the index in {} is damaged; every cell starts again as one of unknown age",
+                    folder.display()
+                );
+                std::fs::remove_dir_all(&index).or_else(|_| std::fs::remove_file(&index)).ok();
+                std::fs::remove_file(&marker).ok();
+                open().map_err(|error| unavailable(folder, error))?
+            }
+        };
+        Ok(Self { db, folder: folder.to_owned() })
+    }
+
+    /// Marks the index to be rebuilt when it is next opened.
+    pub fn damaged(&self) -> Error {
+        let _ = std::fs::write(self.folder.join("DAMAGED"), "");
+        unavailable(&self.folder, "it is damaged, and will be rebuilt")
+    }
+
+    fn failure(&self, error: sled::Error) -> Error {
+        match error {
+            sled::Error::Io(error) if !is_garbage(&error) => unavailable(&self.folder, error),
+            _ => self.damaged(),
+        }
+    }
+
+    pub fn decode<'a, T: Deserialize<'a>>(&self, bytes: &'a [u8]) -> Result<T> {
+        postcard::from_bytes(bytes).map_err(|_| self.damaged())
+    }
+
+    pub fn get(&self, key: &[u8]) -> Result<Option<IVec>> {
+        self.db.get(key).map_err(|error| self.failure(error))
+    }
+
+    /// Up to `limit` entries that start with `prefix` and come after `after`.
+    pub fn page(&self, prefix: &[u8], after: &[u8], limit: usize) -> Result<Vec<(IVec, IVec)>> {
+        let entries =
+            self.db.range::<&[u8], _>((Bound::Excluded(after), Bound::Unbounded)).take(limit);
+        let within = entries
+            .take_while(|entry| entry.as_ref().map_or(true, |(key, _)| key.starts_with(prefix)));
+        within.collect::<Result<_, _>>().map_err(|error| self.failure(error))
+    }
+
+    /// Calls `visit` with the entries under `prefix`, a page at a time, so that it may write.
+    pub fn pages(
+        &self,
+        prefix: &[u8],
+        mut visit: impl FnMut(&[(IVec, IVec)]) -> Result<()>,
+    ) -> Result<()> {
+        let mut after = IVec::from(prefix);
+        while let page @ [.., (last, _)] = &self.page(prefix, &after, PAGE)?[..] {
+            visit(page)?;
+            after = last.clone();
+        }
+        Ok(())
+    }
+
+    pub fn remove_where(&self, prefix: &[u8], doomed: impl Fn(&[u8]) -> bool) -> Result<()> {
+        self.pages(prefix, |page| {
+            let mut batch = Batch::default();
+            page.iter().filter(|(_, value)| doomed(value)).for_each(|(key, _)| batch.remove(key));
+            self.apply(batch)
+        })
+    }
+
+    /// Removes an entry unless it has been written again.
+    pub fn remove_if_still(&self, key: &[u8], value: &[u8]) -> Result<()> {
+        let swapped = self.db.compare_and_swap(key, Some(value), None::<&[u8]>);
+        swapped.map(drop).map_err(|error| self.failure(error))
+    }
+
+    /// All of the batch or, after a crash, none of it.
+    pub fn apply(&self, batch: Batch) -> Result<()> {
+        crate::failpoint::hit("index-write")?;
+        self.db.apply_batch(batch).map_err(|error| self.failure(error))?;
+        // sled frees replaced pages only as epochs advance, which a pure writer never makes them do.
+        for _ in 0..256 {
+            crossbeam_epoch::pin().flush();
+        }
+        Ok(())
+    }
+
+    pub fn flush(&self) -> Result<()> {
+        self.db.flush().map(drop).map_err(|error| self.failure(error))
+    }
+
+    pub fn size_on_disk(&self) -> u64 {
+        self.db.size_on_disk().unwrap_or(0)
+    }
+}
+
+fn is_garbage(error: &std::io::Error) -> bool {
+    use std::io::ErrorKind::{AlreadyExists, InvalidData, NotADirectory, UnexpectedEof};
+    matches!(error.kind(), InvalidData | UnexpectedEof | NotADirectory | AlreadyExists)
+}
+
+fn unavailable(folder: &Path, cause: impl std::fmt::Display) -> Error {
+    let cause = cause.to_string();
+    let cause = if cause.contains("could not acquire lock") {
+        "another p2e2 process has it open"
+    } else {
+        &cause
+    };
+    Kind::Unavailable.error(format!("the index in {} cannot be used: {cause}", folder.display()))
+}

@@ -1,0 +1,446 @@
+//! Applies a source's changes to the index.
+//!
+//! Changes gather in memory and are published in one atomic batch with the checkpoint. A
+//! transaction too large for that is published in pieces, each with the number of its changes
+//! that it covers, so a replay skips exactly what is already in.
+
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+use p2e2_change::{Change, OldTuple, Relation, Tuple, Value};
+use uuid::Uuid;
+
+use super::layout::Layout;
+use super::meta::{CHECKPOINT_KEY, META_KEY};
+use super::pending::Pending;
+use super::stamping::{self, Sighting};
+use super::{Checkpoint, Index, Meta, Print, RowId, RowRecord, pin_key};
+use crate::catalog::Model;
+use crate::error::Result;
+use crate::stamp::{Moment, Stamp};
+use crate::time::Millis;
+
+pub struct Writer {
+    pub meta: Meta,
+    pub checkpoint: Checkpoint,
+    pub(super) pending: Pending,
+    pub(super) layouts: HashMap<u32, Layout>,
+    stored_meta: Meta,
+    relations: HashMap<u32, Relation>,
+    transaction: Option<Transaction>,
+    /// A row that moves between partitions arrives as a delete and then an insert.
+    just_deleted: Option<(RowId, RowRecord)>,
+    removals: Vec<Removal>,
+    removed_bytes: usize,
+    touched: Touched,
+}
+
+#[derive(Clone, Copy)]
+struct Transaction {
+    stamp: Stamp,
+    time: Millis,
+    changes: u64,
+    is_own: bool,
+}
+
+/// The tables that changed, each with the columns that did; 0 stands for whole rows.
+pub type Touched = HashSet<(u32, i16)>;
+
+/// Cells that the application removed from a table under `on_app_erase = "enforce"`.
+pub struct Removal {
+    /// The commit, and the change's number within it.
+    pub place: (Moment, u64),
+    pub table: u32,
+    /// The old row by column number. It must never be stored.
+    pub values: Vec<(i16, Option<String>)>,
+    pub record: Option<RowRecord>,
+    /// The columns that were set to NULL; none if the row was deleted.
+    pub nulled: Vec<i16>,
+}
+
+/// A derived cell that p2e2 has rebuilt.
+pub struct Rebuilt {
+    pub row: RowId,
+    pub column: i16,
+    /// Where in the log it was computed; `None` if the application was only asked to.
+    pub position: Option<u64>,
+    pub time: Millis,
+}
+
+impl Writer {
+    pub fn new(index: Arc<Index>) -> Result<Self> {
+        let meta = index.meta()?;
+        Ok(Self {
+            checkpoint: index.checkpoint()?,
+            pending: Pending::new(index, meta.first_start),
+            layouts: HashMap::default(),
+            stored_meta: meta.clone(),
+            meta,
+            relations: HashMap::default(),
+            transaction: None,
+            just_deleted: None,
+            removals: Vec::new(),
+            removed_bytes: 0,
+            touched: Touched::default(),
+        })
+    }
+
+    pub fn moment(&self, position: u64) -> Moment {
+        Moment::new(self.checkpoint.epoch, position)
+    }
+
+    /// Empties the index, for a first load.
+    pub fn start_over(&mut self, meta: Meta, checkpoint: Checkpoint) -> Result<()> {
+        (self.meta, self.checkpoint) = (meta, checkpoint);
+        self.pending.first_start = self.meta.first_start;
+        self.publish()?;
+        [b"r", b"q", b"p", b"f"]
+            .iter()
+            .try_for_each(|prefix| self.pending.index.store.remove_where(*prefix, |_| true))
+    }
+
+    /// Works by `model` from here on. `meta.tables` must have been brought up to date with it.
+    pub fn adopt(&mut self, model: &Model) -> Result<()> {
+        self.layouts.clear();
+        for table in model.followed() {
+            let Some(state) = self.meta.tables.get(&table.oid) else { continue };
+            let mut layout = Layout::new(table, state);
+            self.relations.get(&table.oid).into_iter().for_each(|relation| layout.adopt(relation));
+            self.layouts.insert(table.oid, layout);
+        }
+        self.publish()?;
+        // A table that is only broken for now keeps its stamps.
+        let is_named =
+            |oid: &u32| model.table_by_oid(*oid).is_some_and(|table| model.tables[table].named);
+        for oid in self.meta.tables.keys().copied().filter(|oid| !is_named(oid)).collect::<Vec<_>>()
+        {
+            self.pending.index.store.remove_where(&RowId::table_prefix(oid), |_| true)?;
+            self.meta.tables.remove(&oid);
+        }
+        self.rebuild_queue_if_stale(model)?;
+        self.publish()
+    }
+
+    fn rebuild_queue_if_stale(&mut self, model: &Model) -> Result<()> {
+        let timed = || {
+            model.followed().filter_map(|table| {
+                Some((table, self.layouts.get(&table.oid).filter(|l| l.policy().is_some())?))
+            })
+        };
+        let policy: Vec<_> =
+            timed().map(|(table, layout)| (layout.policy(), &table.expires_at)).collect();
+        let policy = serde_json::json!(policy).to_string();
+        if policy == self.meta.queue_policy {
+            return Ok(());
+        }
+        // Should this be cut short, the stored policy must not match any later one.
+        self.meta.queue_policy.clear();
+        self.pending.put(META_KEY.to_vec(), serde_json::to_vec(&self.meta)?);
+        self.pending.publish()?;
+        self.stored_meta = self.meta.clone();
+        self.pending.index.store.remove_where(b"q", |_| true)?;
+        for (table, layout) in timed() {
+            self.pending.walk(table.oid, |pending, id, row| {
+                pending.requeue(layout, id, None, Some(&row));
+                Ok(())
+            })?;
+        }
+        self.meta.queue_policy = policy;
+        Ok(())
+    }
+
+    pub fn is_in_transaction(&self) -> bool {
+        self.transaction.is_some()
+    }
+
+    pub fn has_unpublished(&self) -> bool {
+        !self.pending.is_empty()
+    }
+
+    /// Whether to publish before applying `change`, to keep memory bounded.
+    pub fn must_publish_before(&self, change: &Change) -> bool {
+        match change {
+            Change::Truncate { .. } => true,
+            Change::Insert { .. } if self.just_deleted.is_some() => false,
+            _ => self.pending.is_full() || self.removed_bytes > 32 << 20,
+        }
+    }
+
+    /// What the application removed. It must be on record in the database before the next
+    /// [`publish`](Self::publish), which forgets the old stamps.
+    pub fn take_removals(&mut self) -> Vec<Removal> {
+        self.removed_bytes = 0;
+        std::mem::take(&mut self.removals)
+    }
+
+    pub fn take_touched(&mut self) -> Touched {
+        std::mem::take(&mut self.touched)
+    }
+
+    pub fn publish(&mut self) -> Result<()> {
+        if let Some(transaction) = self.transaction {
+            let reached = (transaction.stamp.latest.position, transaction.changes);
+            self.checkpoint.partial = self.checkpoint.partial.max(Some(reached));
+        }
+        self.pending.put(CHECKPOINT_KEY.to_vec(), serde_json::to_vec(&self.checkpoint)?);
+        if self.meta != self.stored_meta {
+            self.pending.put(META_KEY.to_vec(), serde_json::to_vec(&self.meta)?);
+            self.stored_meta = self.meta.clone();
+        }
+        self.pending.publish()
+    }
+
+    /// Applies a change from the log, where transactions come whole and in order.
+    pub fn apply(&mut self, change: Change) -> Result<()> {
+        match change {
+            Change::Begin { position, time } => {
+                let stamp = Stamp::at(self.moment(position));
+                self.transaction = Some(Transaction { stamp, time, changes: 0, is_own: false });
+            }
+            Change::Commit { end } => {
+                (self.transaction, self.just_deleted, self.checkpoint.partial) = (None, None, None);
+                self.checkpoint.position = self.checkpoint.position.max(end);
+            }
+            Change::Idle { end } if self.transaction.is_none() => {
+                self.checkpoint.position = self.checkpoint.position.max(end);
+            }
+            Change::Relation(relation) => self.describe(relation),
+            Change::Idle { .. } | Change::Message { .. } => {}
+            change => {
+                let Some(transaction) = self.transaction else { return Ok(()) };
+                let place = (transaction.stamp.latest.position, transaction.changes);
+                if self
+                    .checkpoint
+                    .partial
+                    .is_none_or(|stored| stored.0 != place.0 || stored.1 <= place.1)
+                {
+                    self.apply_row_change(change, transaction)?;
+                }
+                self.transaction =
+                    Some(Transaction { changes: transaction.changes + 1, ..transaction });
+            }
+        }
+        Ok(())
+    }
+
+    pub fn describe(&mut self, relation: Relation) {
+        self.layouts
+            .get_mut(&relation.table)
+            .into_iter()
+            .for_each(|layout| layout.adopt(&relation));
+        self.relations.insert(relation.table, relation);
+    }
+
+    /// The current transaction is one of p2e2's own erasures.
+    pub fn mark_own(&mut self) {
+        self.transaction.iter_mut().for_each(|transaction| transaction.is_own = true);
+    }
+
+    /// Keeps the row's stamps as they are now, for a request that may wait.
+    pub fn pin(&mut self, request: Uuid, id: &RowId) -> Result<()> {
+        let key = pin_key(request, id);
+        // A replayed transaction must not replace the pin with a later state.
+        if self.pending.index.store.get(&key)?.is_none()
+            && let Some(row) = self.pending.get(id)?
+        {
+            self.pending.put(key, row.pack());
+        }
+        Ok(())
+    }
+
+    pub fn mark_rebuilt(&mut self, rebuilt: &Rebuilt) -> Result<()> {
+        let moment = rebuilt.position.map(|position| self.moment(position));
+        let (Some(layout), Some(old)) =
+            (self.layouts.get(&rebuilt.row.table()), self.pending.get(&rebuilt.row)?)
+        else {
+            return Ok(());
+        };
+        let (mut row, cell) = (old.clone(), old.cell(rebuilt.column));
+        row.rebuilt.retain(|(column, _)| *column != rebuilt.column);
+        row.rebuilt.push((rebuilt.column, rebuilt.time));
+        if let Some(moment) = moment {
+            row.set(rebuilt.column, cell.print, cell.stamp.hull(Stamp::at(moment)));
+        }
+        self.pending.replace(layout, &rebuilt.row, Some(&old), Some(&row))
+    }
+
+    fn apply_row_change(&mut self, change: Change, transaction: Transaction) -> Result<()> {
+        let moved_from = self.just_deleted.take();
+        match change {
+            Change::Insert { table, new } => self.insert(table, &new, moved_from, transaction),
+            Change::Update { table, old, new } => {
+                self.update(table, old.as_ref(), &new, transaction)
+            }
+            Change::Delete { table, old } => self.delete(table, &old, transaction),
+            Change::Truncate { tables } => {
+                tables.iter().try_for_each(|table| self.truncate(*table, Moment::END))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn insert(
+        &mut self,
+        table: u32,
+        new: &Tuple,
+        moved_from: Option<(RowId, RowRecord)>,
+        now: Transaction,
+    ) -> Result<()> {
+        let Some((layout, id)) =
+            self.layouts.get(&table).and_then(|layout| Some((layout, layout.row_id(new, None)?)))
+        else {
+            return Ok(());
+        };
+        let mut sightings = layout.sightings(self.pending.index.fingerprinter, new);
+        let mut row = stamping::inserted(layout, &sightings, now.stamp, now.time);
+        if let Some((former_id, former)) = moved_from.filter(|(former, _)| former.table() == table)
+        {
+            let changed = changed_parts(layout, &former_id, &id, &mut sightings);
+            let stable = layout.stable_locator.as_deref().unwrap_or_default();
+            if !stable.is_empty() && stable.iter().all(|part| !changed.contains(part)) {
+                row = stamping::updated(layout, &former, &sightings, now.stamp);
+                self.pending.forward(&former_id, &id, now.stamp.latest);
+                // It was no erasure after all.
+                self.removals
+                    .pop_if(|removal| removal.place == (now.stamp.latest, now.changes - 1));
+            } else {
+                stamping::cover(&mut row, &former);
+            }
+        }
+        self.touched.insert((table, 0));
+        let stale = self.pending.get(&id)?;
+        self.pending.replace(layout, &id, stale.as_ref(), Some(&row))
+    }
+
+    fn update(
+        &mut self,
+        table: u32,
+        old: Option<&OldTuple>,
+        new: &Tuple,
+        now: Transaction,
+    ) -> Result<()> {
+        let Some(layout) = self.layouts.get(&table) else { return Ok(()) };
+        let old_values = old.map(|old| &old.values);
+        let Some(id) = layout.row_id(new, old_values) else { return Ok(()) };
+        let former_id =
+            old_values.and_then(|old| layout.row_id(old, None)).filter(|former| *former != id);
+        let mut sightings = layout.sightings(self.pending.index.fingerprinter, new);
+        let replaced = self.pending.get(&id)?;
+        let mut moved = None;
+        if let Some(former_id) = &former_id {
+            changed_parts(layout, former_id, &id, &mut sightings);
+            self.pending.forward(former_id, &id, now.stamp.latest);
+            moved = self.pending.get(former_id)?;
+            self.pending.replace(layout, former_id, moved.as_ref(), None)?;
+        }
+        let before = if former_id.is_some() { moved.as_ref() } else { replaced.as_ref() };
+        let row = match before {
+            Some(before) => stamping::updated(layout, before, &sightings, now.stamp),
+            None => stamping::inserted(
+                layout,
+                &sightings,
+                Stamp::between(Moment::BEGINNING, now.stamp.latest),
+                now.time,
+            ),
+        };
+        self.touched.extend(changed_columns(layout, before.filter(|_| former_id.is_none()), &row));
+        self.pending.replace(layout, &id, replaced.as_ref(), Some(&row))?;
+
+        if let Some(old) = old.filter(|old| layout.enforce && old.complete && !now.is_own) {
+            let was_present =
+                |slot: &usize| matches!(layout.value(&old.values, *slot), Some(Value::Text(_)));
+            let nulled = (0..sightings.len())
+                .filter(|slot| sightings[*slot] == Sighting::Value(Print::Null));
+            let nulled: Vec<i16> =
+                nulled.filter(was_present).map(|slot| layout.slots[slot].number).collect();
+            if !nulled.is_empty() {
+                self.record_removal(table, &old.values, before.cloned(), nulled, now);
+            }
+        }
+        Ok(())
+    }
+
+    fn delete(&mut self, table: u32, old: &OldTuple, now: Transaction) -> Result<()> {
+        let Some((layout, id)) = self
+            .layouts
+            .get(&table)
+            .and_then(|layout| Some((layout, layout.row_id(&old.values, None)?)))
+        else {
+            return Ok(());
+        };
+        let row = self.pending.get(&id)?;
+        self.touched.insert((table, 0));
+        self.pending.replace(layout, &id, row.as_ref(), None)?;
+        if layout.stable_locator.is_some() {
+            self.just_deleted = row.clone().map(|row| (id, row));
+        }
+        if layout.enforce && old.complete && !now.is_own {
+            self.record_removal(table, &old.values, row, Vec::new(), now);
+        }
+        Ok(())
+    }
+
+    /// Removes the table's rows that were last seen before `before`. Nothing may be pending.
+    pub fn truncate(&mut self, table: u32, before: Moment) -> Result<()> {
+        let Some(layout) = self.layouts.get(&table) else { return Ok(()) };
+        self.touched.insert((table, 0));
+        self.pending.walk(table, |pending, id, row| match row.seen < before {
+            true => pending.replace(layout, id, Some(&row), None),
+            false => Ok(()),
+        })
+    }
+
+    fn record_removal(
+        &mut self,
+        table: u32,
+        old: &Tuple,
+        record: Option<RowRecord>,
+        nulled: Vec<i16>,
+        now: Transaction,
+    ) {
+        let layout = &self.layouts[&table];
+        let value = |slot: usize| match layout.value(old, slot) {
+            Some(Value::Text(text)) => Some(String::from_utf8_lossy(text).into_owned()),
+            _ => None,
+        };
+        let values: Vec<_> =
+            (0..layout.slots.len()).map(|slot| (layout.slots[slot].number, value(slot))).collect();
+        self.removed_bytes += values
+            .iter()
+            .map(|(_, value)| 80 + value.as_ref().map_or(0, String::len))
+            .sum::<usize>();
+        self.removals.push(Removal {
+            place: (now.stamp.latest, now.changes),
+            table,
+            values,
+            record,
+            nulled,
+        });
+    }
+}
+
+/// Marks the parts of the locator that differ between two ids as new, and returns their places.
+pub(super) fn changed_parts(
+    layout: &Layout,
+    former: &RowId,
+    id: &RowId,
+    sightings: &mut [Sighting],
+) -> Vec<usize> {
+    let [former, current] = [former, id].map(|id| id.locator().unwrap_or_default());
+    let changed: Vec<usize> =
+        (0..layout.locator.len()).filter(|part| former.get(*part) != current.get(*part)).collect();
+    changed.iter().for_each(|part| sightings[layout.locator[*part]] = Sighting::NewKey);
+    changed
+}
+
+pub(super) fn changed_columns(
+    layout: &Layout,
+    before: Option<&RowRecord>,
+    row: &RowRecord,
+) -> impl Iterator<Item = (u32, i16)> {
+    let numbers = layout.slots.iter().map(|slot| slot.number);
+    let changed = numbers.filter(move |number| {
+        before.is_some_and(|before| before.cell(*number).print != row.cell(*number).print)
+    });
+    changed.chain(before.is_none().then_some(0)).map(|number| (layout.oid, number))
+}

@@ -1,0 +1,225 @@
+//! The shapes in which plans and requests are stored and shown. They hold names and keys only.
+
+use std::fmt::{self, Display};
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::catalog::Key;
+use crate::plan::Solver;
+use crate::stamp::{Moment, Stamp};
+
+/// A cell, or without a column a row. Names are quoted as `quote_ident` does.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Spot {
+    pub table: String,
+    pub key: Key,
+    pub column: Option<String>,
+}
+
+impl Display for Spot {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(&self.table)?;
+        if !self.key.is_empty() {
+            // A key is the user's text, and must not steer a terminal or forge a log line.
+            let escape =
+                |c: char| if c.is_control() { c.escape_default().collect() } else { c.to_string() };
+            write!(formatter, "[{}]", self.key.join(", ").chars().map(escape).collect::<String>())?;
+        }
+        self.column.as_ref().map_or(Ok(()), |column| write!(formatter, ".{column}"))
+    }
+}
+
+/// A target as requests list it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Target {
+    pub table: String,
+    pub key: Key,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub column: Option<String>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub row: bool,
+}
+
+impl From<Spot> for Target {
+    fn from(Spot { table, key, column }: Spot) -> Self {
+        Self { table, key, row: column.is_none(), column }
+    }
+}
+
+impl From<Target> for Spot {
+    fn from(Target { table, key, column, .. }: Target) -> Self {
+        Self { table, key, column }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+#[clap(rename_all = "snake_case")]
+pub enum State {
+    #[default]
+    #[clap(skip)]
+    Planned,
+    Pending,
+    Done,
+    Blocked,
+    NotFound,
+    Cancelled,
+    Failed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum StepAction {
+    Null,
+    Replace,
+    Rebuild,
+    DeleteRow,
+}
+
+/// The name under which serde writes a unit variant.
+pub fn name_of(variant: impl Serialize) -> String {
+    serde_json::json!(variant).as_str().unwrap_or_default().to_owned()
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Step {
+    #[serde(flatten)]
+    pub spot: Spot,
+    pub action: StepAction,
+    pub because: Option<Because>,
+    /// Another request of the batch needed it too, and counts its cost.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub shared: bool,
+    /// How many dependent cells stay because they are older.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub older: usize,
+    /// Some of the dependent cells that stay.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub stays: Vec<Stay>,
+}
+
+fn is_zero(count: &usize) -> bool {
+    *count == 0
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Because {
+    /// The name of the rule or foreign key.
+    pub rule: String,
+    #[serde(flatten)]
+    pub spot: Spot,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Stay {
+    #[serde(flatten)]
+    pub spot: Spot,
+    pub rule: String,
+    pub why: Why,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Why {
+    Older,
+    Kept,
+    /// Another cell of its instance goes instead.
+    NotNeeded,
+}
+
+/// One link of the chain from a target to what blocks it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ChainLink {
+    pub rule: Option<String>,
+    #[serde(flatten)]
+    pub spot: Spot,
+}
+
+/// What planning found for one request.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Verdict {
+    pub state: State,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+    pub cost: Option<u64>,
+    pub optimal: Option<bool>,
+    pub solver: Option<Solver>,
+    pub steps: Vec<Step>,
+    /// Distinct dependent cells that stay because they are older.
+    pub older: usize,
+    /// Columns that a scrubbed row keeps.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub left_in_place: Vec<String>,
+    /// Targets whose rows do not exist.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub missing: Vec<Target>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub chain: Vec<ChainLink>,
+    /// Names the steps, for a request that must do exactly these.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub digest: Option<String>,
+    /// Of the whole batch.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub work: Option<Work>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Work {
+    pub requests: usize,
+    /// Cells that were read, and those of them whose own rules were evaluated.
+    pub cells_read: usize,
+    pub cells_instantiated: usize,
+    pub model_size: usize,
+}
+
+impl Verdict {
+    pub fn ended(state: State, reason: impl Display) -> Self {
+        Self { state, reason: Some(reason.to_string()), ..Self::default() }
+    }
+}
+
+/// A plan or a request, as the API shows it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Answer {
+    pub id: Option<Uuid>,
+    #[serde(flatten)]
+    pub verdict: Verdict,
+    #[serde(default)]
+    pub targets: Vec<Target>,
+    #[serde(flatten)]
+    pub filing: Option<Filing>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Filing {
+    pub source: String,
+    pub requested_by: String,
+    pub idempotency_key: Option<String>,
+    pub created_at: Timestamp,
+    pub not_before: Timestamp,
+    pub deadline: Timestamp,
+    pub finished_at: Option<Timestamp>,
+    /// What the application itself removed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub removed: Vec<Target>,
+}
+
+/// What an application's own transaction removed, and the instances that were live just before.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Removed {
+    /// The deleted rows and nulled cells.
+    pub targets: Vec<Target>,
+    /// The removed cells that rules name.
+    pub cells: Vec<(Spot, Stamp)>,
+    /// Each with its rule's name. A derivation lists the head and one input.
+    pub instances: Vec<(String, Vec<Spot>)>,
+    /// Surviving cells whose instances are all listed, as of `read_at`.
+    pub expanded: Vec<Spot>,
+    pub read_at: Moment,
+    /// Set if the rules could not be evaluated, which blocks the request.
+    pub failure: Option<String>,
+}

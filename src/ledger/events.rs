@@ -1,0 +1,82 @@
+//! `p2e2.events`: the outbox.
+//!
+//! Only the connection that holds the leader's lock writes here, one transaction after another.
+//! So `seq` rises in commit order, and a reader that follows it misses nothing.
+
+use deadpool_postgres::ClientWrapper;
+use jiff::Timestamp;
+use serde::Serialize;
+use serde_json::Value;
+use tokio_postgres::types::Json;
+use uuid::Uuid;
+
+use crate::error::Result;
+use crate::time::Period;
+
+pub struct NewEvent {
+    pub kind: &'static str,
+    pub request_id: Option<Uuid>,
+    pub payload: Value,
+}
+
+#[derive(Serialize)]
+pub struct Event {
+    /// The same however often it is delivered, and new where a restored database reuses `seq`.
+    pub id: Uuid,
+    pub database: String,
+    pub seq: i64,
+    pub kind: String,
+    pub request_id: Option<Uuid>,
+    pub payload: Value,
+    pub created_at: Timestamp,
+}
+
+pub async fn append(leader: &ClientWrapper, events: &[NewEvent]) -> Result<()> {
+    if events.is_empty() {
+        return Ok(());
+    }
+    let insert = "
+        WITH new AS (INSERT INTO p2e2.events (kind, request_id, payload)
+                     SELECT * FROM unnest($1::text[], $2::uuid[], $3::jsonb[]) RETURNING seq)
+        SELECT pg_notify('p2e2_events', max(seq)::text) FROM new";
+    let kinds: Vec<&str> = events.iter().map(|event| event.kind).collect();
+    let requests: Vec<Option<Uuid>> = events.iter().map(|event| event.request_id).collect();
+    let payloads: Vec<Json<&Value>> = events.iter().map(|event| Json(&event.payload)).collect();
+    leader.execute(&leader.prepare_cached(insert).await?, &[&kinds, &requests, &payloads]).await?;
+    Ok(())
+}
+
+/// The events after `seq`, or with `None` those that have not been relayed.
+pub async fn after(client: &ClientWrapper, seq: Option<i64>, limit: i64) -> Result<Vec<Event>> {
+    let select = "SELECT md5(concat((SELECT installation FROM p2e2.meta), seq, created_at))::uuid,
+                         current_database()::text, seq, kind, request_id, payload, created_at
+                  FROM p2e2.events WHERE seq > coalesce($1, (SELECT relayed_seq FROM p2e2.meta)) ORDER BY seq LIMIT $2";
+    let rows = client.query(&client.prepare_cached(select).await?, &[&seq, &limit]).await?;
+    let event = |row: &tokio_postgres::Row| Event {
+        id: row.get(0),
+        database: row.get(1),
+        seq: row.get(2),
+        kind: row.get(3),
+        request_id: row.get(4),
+        payload: row.get(5),
+        created_at: row.get(6),
+    };
+    Ok(rows.iter().map(event).collect())
+}
+
+pub async fn mark_relayed(client: &ClientWrapper, seq: i64) -> Result<()> {
+    client.execute("UPDATE p2e2.meta SET relayed_seq = greatest(relayed_seq, $1)", &[&seq]).await?;
+    Ok(())
+}
+
+/// Deletes some events that are older than `retain` and, if they are `relayed`, have been.
+pub async fn prune(client: &ClientWrapper, retain: Period, relayed: bool) -> Result<u64> {
+    let delete = "DELETE FROM p2e2.events WHERE seq = ANY(ARRAY(
+                      SELECT seq FROM (SELECT seq, created_at FROM p2e2.events ORDER BY seq LIMIT $3) oldest
+                      WHERE created_at < now() - $1::text::interval AND (NOT $2 OR seq <= (SELECT relayed_seq FROM p2e2.meta))))";
+    // Look at the very oldest first, as there is usually nothing to do.
+    match client.execute(delete, &[&retain.interval(), &relayed, &1i64]).await? {
+        0 => Ok(0),
+        _ => Ok(1 + client.execute(delete, &[&retain.interval(), &relayed, &10_000i64]).await?),
+    }
+}

@@ -1,0 +1,361 @@
+//! `p2e2.requests`: one queue for every source of requests.
+
+use deadpool_postgres::ClientWrapper;
+use jiff::Timestamp;
+use serde::Serialize;
+use tokio_postgres::Row;
+use tokio_postgres::error::SqlState;
+use tokio_postgres::types::Json;
+use uuid::Uuid;
+
+use super::{Answer, Filing, Removed, State, Target, Verdict, name_of};
+use crate::catalog::Key;
+use crate::error::{Kind, Result};
+use crate::plan::Solver;
+use crate::stamp::Moment;
+use crate::time::Millis;
+
+pub const RETENTION: &str = "retention";
+pub const APPLICATION: &str = "application";
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Options {
+    pub solver: Option<Solver>,
+    pub ignore_age: bool,
+    pub now: bool,
+    pub at: Option<Timestamp>,
+    pub idempotency_key: Option<String>,
+    pub plan_digest: Option<String>,
+}
+
+/// What the planner needs to know of a request.
+#[derive(Clone, Debug, Default)]
+pub struct Job {
+    pub targets: Vec<Target>,
+    pub solver: Option<Solver>,
+    pub ignore_age: bool,
+    /// `None` for a plan alone.
+    pub filed: Option<Filed>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Filed {
+    pub id: Uuid,
+    pub moment: Moment,
+    pub state: State,
+    pub reason: Option<String>,
+    pub attempts: i32,
+    pub plan_digest: Option<String>,
+    pub removed: Option<Removed>,
+    pub filing: Filing,
+}
+
+const FILING: &str = "source, requested_by, idempotency_key, created_at, not_before, deadline, finished_at, removed->'targets' AS app_targets";
+
+fn filing(row: &Row) -> Result<Filing> {
+    Ok(Filing {
+        source: row.get("source"),
+        requested_by: row.get("requested_by"),
+        idempotency_key: row.get("idempotency_key"),
+        created_at: row.try_get("created_at")?,
+        not_before: row.try_get("not_before")?,
+        deadline: row.try_get("deadline")?,
+        finished_at: row.try_get("finished_at")?,
+        removed: json(row, "app_targets")?.unwrap_or_default(),
+    })
+}
+
+fn json<T: serde::de::DeserializeOwned>(row: &Row, column: &str) -> Result<Option<T>> {
+    Ok(row.try_get::<_, Option<Json<T>>>(column)?.map(|json| json.0))
+}
+
+fn variant<T: serde::de::DeserializeOwned>(row: &Row, column: &str) -> Result<T> {
+    Ok(serde_json::from_value(row.get::<_, Option<&str>>(column).into())?)
+}
+
+/// Files a request, or finds the one that has its idempotency key. `pins` are the named rows.
+pub async fn file(
+    client: &ClientWrapper,
+    source: &str,
+    by: &str,
+    targets: &[Target],
+    pins: &[(u32, Key)],
+    options: &Options,
+) -> Result<Uuid> {
+    let enqueue = client.prepare_cached("SELECT p2e2.enqueue($1, $2, $3, $4, $5)").await?;
+    let filed = match client
+        .query_one(&enqueue, &[&source, &by, &Json(targets), &Json(pins), &Json(options)])
+        .await
+    {
+        Err(error) if error.code() == Some(&SqlState::PROGRAM_LIMIT_EXCEEDED) => {
+            return Err(
+                Kind::QueueFull.error(error.as_db_error().map_or("", |error| error.message()))
+            );
+        }
+        filed => filed?.get::<_, Option<Uuid>>(0),
+    };
+    if let Some(id) = filed {
+        return Ok(id);
+    }
+    let earlier = "SELECT id, targets FROM p2e2.requests WHERE idempotency_key = $1";
+    let earlier = client.query_one(earlier, &[&options.idempotency_key]).await?;
+    // A retry may find fewer rows than the first call did, as that has erased them since.
+    let known: Vec<Target> = json(&earlier, "targets")?.unwrap_or_default();
+    match targets == known || targets.iter().all(|target| known.contains(target)) {
+        true => Ok(earlier.get("id")),
+        false => Err(Kind::Conflict
+            .error("this idempotency_key was used for other targets; choose a new one")),
+    }
+}
+
+/// A request that the daemon files itself, to run at once.
+#[derive(Debug, Serialize)]
+pub struct OwnRequest {
+    pub targets: Vec<Target>,
+    pub removed: Option<Removed>,
+    pub idempotency_key: Option<String>,
+    pub deadline: Timestamp,
+}
+
+/// Files those that are not in the queue already.
+pub async fn file_own(client: &ClientWrapper, source: &str, requests: &[OwnRequest]) -> Result<()> {
+    let insert = "
+        INSERT INTO p2e2.requests (source, requested_by, targets, removed, idempotency_key, urgent, filed_epoch, not_before, deadline)
+        SELECT $1, $1, new.targets, new.removed, new.idempotency_key, true, (SELECT epoch FROM p2e2.meta), now(), new.deadline
+        FROM jsonb_to_recordset($2) new(targets jsonb, removed jsonb, idempotency_key text, deadline timestamptz)
+        WHERE new.removed IS NOT NULL OR NOT EXISTS (
+            SELECT FROM p2e2.requests old
+            WHERE old.source = 'retention' AND old.state IN ('pending', 'blocked', 'failed') AND old.targets = new.targets)
+        ON CONFLICT (idempotency_key) DO NOTHING";
+    client.execute(&client.prepare_cached(insert).await?, &[&source, &Json(requests)]).await?;
+    Ok(())
+}
+
+fn answer(row: &Row) -> Result<Answer> {
+    let verdict = Verdict {
+        state: variant(row, "state")?,
+        reason: row.get("reason"),
+        ..json(row, "result")?.unwrap_or_default()
+    };
+    Ok(Answer {
+        id: row.get("id"),
+        verdict,
+        targets: json(row, "targets")?.unwrap_or_default(),
+        filing: Some(filing(row)?),
+    })
+}
+
+pub async fn get(client: &ClientWrapper, id: Uuid) -> Result<Answer> {
+    let select = format!(
+        "SELECT id, state, reason, result, targets, {FILING} FROM p2e2.requests WHERE id = $1"
+    );
+    let row = client.query_opt(&client.prepare_cached(&select).await?, &[&id]).await?;
+    answer(&row.ok_or_else(|| Kind::NotFound.error(format!("there is no request {id}")))?)
+}
+
+/// The newest requests before `cursor`, and the cursor of the next page. `brief` leaves out steps.
+pub async fn list(
+    client: &ClientWrapper,
+    state: Option<State>,
+    cursor: Option<i64>,
+    limit: usize,
+    brief: bool,
+) -> Result<(Vec<Answer>, Option<i64>)> {
+    let select = format!(
+        "SELECT id, seq, state, reason, CASE WHEN $4 THEN result - 'steps' ELSE result END AS result, targets, {FILING}
+         FROM p2e2.requests WHERE ($1::text IS NULL OR state = $1) AND seq < $2 ORDER BY seq DESC LIMIT $3"
+    );
+    let mut rows = client
+        .query(
+            &select,
+            &[&state.map(name_of), &cursor.unwrap_or(i64::MAX), &(limit as i64 + 1), &brief],
+        )
+        .await?;
+    let has_more = rows.len() > limit;
+    rows.truncate(limit);
+    Ok((
+        rows.iter().map(answer).collect::<Result<_>>()?,
+        rows.last().filter(|_| has_more).map(|row| row.get("seq")),
+    ))
+}
+
+pub async fn cancel(client: &ClientWrapper, id: Uuid) -> Result<Answer> {
+    let cancel = "UPDATE p2e2.requests SET state = 'cancelled', finished_at = now(), retry_at = NULL, result = NULL, reason = NULL
+                  WHERE id = $1 AND state IN ('pending', 'blocked', 'failed')";
+    change(client, id, cancel, State::Cancelled).await
+}
+
+pub async fn retry(client: &ClientWrapper, id: Uuid) -> Result<Answer> {
+    let retry = "UPDATE p2e2.requests SET state = 'pending', urgent = true, finished_at = NULL, retry_at = NULL, result = NULL, reason = NULL
+                 WHERE id = $1 AND state IN ('pending', 'blocked', 'failed')";
+    change(client, id, retry, State::Pending).await
+}
+
+async fn change(
+    client: &ClientWrapper,
+    id: Uuid,
+    statement: &str,
+    wanted: State,
+) -> Result<Answer> {
+    let changed = match client.execute(statement, &[&id]).await {
+        Err(error) if error.code() == Some(&SqlState::LOCK_NOT_AVAILABLE) => {
+            return Err(Kind::Conflict.error(format!("request {id} is running")));
+        }
+        changed => changed? > 0,
+    };
+    let answer = get(client, id).await?;
+    match answer.verdict.state {
+        state if changed || state == wanted => Ok(answer),
+        state => {
+            Err(Kind::Conflict
+                .error(format!("request {id} has already ended as {}", name_of(state))))
+        }
+    }
+}
+
+/// A request that is ready to run.
+pub struct Ready {
+    pub id: Uuid,
+    pub targets: usize,
+    /// Only requests with the same value may share a batch.
+    pub group: String,
+}
+
+/// The requests to run now, and how long until others will be due.
+///
+/// Urgent ones run at once. The others wait until the nearest deadline is `margin` away, and
+/// then all that may run go together. At most `limit` come from each source, so that a backlog
+/// of expiries cannot starve people's requests.
+pub async fn ready(
+    client: &ClientWrapper,
+    margin: Millis,
+    limit: usize,
+) -> Result<(Vec<Ready>, Option<Millis>)> {
+    let columns = "id, deadline, greatest(jsonb_array_length(targets), 1) AS targets,
+                   CASE WHEN plan_digest IS NULL THEN concat(solver, ' ', source = 'retention', ' ', source = 'application') ELSE id::text END AS batch";
+    let may_run =
+        "state = 'pending' AND not_before <= now() AND (retry_at IS NULL OR retry_at <= now())";
+    let select = format!(
+        "(SELECT {columns}, 1 AS turn FROM p2e2.requests WHERE {may_run} AND urgent AND source <> 'retention' ORDER BY deadline LIMIT $2)
+         UNION ALL
+         (SELECT {columns}, 2 FROM p2e2.requests WHERE {may_run} AND NOT urgent AND EXISTS (
+              SELECT FROM p2e2.requests WHERE {may_run} AND NOT urgent AND deadline <= now() + $1::int8 * interval '1 ms')
+          ORDER BY deadline LIMIT $2)
+         UNION ALL
+         (SELECT {columns}, 3 FROM p2e2.requests WHERE {may_run} AND urgent AND source = 'retention' ORDER BY deadline LIMIT $2)
+         UNION ALL
+         (SELECT {columns}, 4 FROM p2e2.requests WHERE state <> 'pending' AND retry_at <= now() ORDER BY retry_at LIMIT $2)
+         ORDER BY turn, deadline"
+    );
+    let next = "SELECT ceil(extract(epoch FROM min(due) - now()) * 1000)::int8 FROM (
+                    (SELECT deadline FROM p2e2.requests WHERE state = 'pending' AND urgent AND deadline > now() ORDER BY deadline LIMIT 1)
+                    UNION ALL
+                    (SELECT deadline - $1::int8 * interval '1 ms' FROM p2e2.requests WHERE state = 'pending' AND NOT urgent ORDER BY deadline LIMIT 1)
+                    UNION ALL SELECT min(retry_at) FROM p2e2.requests) times(due) WHERE due > now()";
+    let (select, next) =
+        (client.prepare_cached(&select).await?, client.prepare_cached(next).await?);
+    let (rows, next) = tokio::try_join!(
+        async { client.query(&select, &[&margin, &(limit as i64)]).await },
+        async { client.query_one(&next, &[&margin]).await }
+    )?;
+    let ready = |row: &Row| Ready {
+        id: row.get("id"),
+        targets: row.get::<_, i32>("targets") as usize,
+        group: row.get("batch"),
+    };
+    Ok((rows.iter().map(ready).collect(), next.get(0)))
+}
+
+const JOB: &str = "id, state, reason, attempts, targets, solver, ignore_age, plan_digest, removed, filed_epoch, filed_position";
+
+fn job(row: &Row) -> Result<Job> {
+    Ok(Job {
+        targets: json(row, "targets")?.unwrap_or_default(),
+        solver: variant(row, "solver")?,
+        ignore_age: row.get("ignore_age"),
+        filed: Some(Filed {
+            id: row.get("id"),
+            moment: Moment::new(
+                row.get::<_, i32>("filed_epoch").cast_unsigned(),
+                row.get::<_, i64>("filed_position").cast_unsigned(),
+            ),
+            state: variant(row, "state")?,
+            reason: row.get("reason"),
+            attempts: row.get("attempts"),
+            plan_digest: row.get("plan_digest"),
+            removed: json(row, "removed")?,
+            filing: filing(row)?,
+        }),
+    })
+}
+
+/// Locks those of the requests that have not ended meanwhile.
+pub async fn claim(client: &ClientWrapper, ids: &[Uuid]) -> Result<Vec<Job>> {
+    let select = format!(
+        "SELECT {JOB}, {FILING} FROM p2e2.requests WHERE id = ANY($1) AND (state = 'pending' OR retry_at IS NOT NULL) ORDER BY seq FOR NO KEY UPDATE"
+    );
+    client.query(&client.prepare_cached(&select).await?, &[&ids]).await?.iter().map(job).collect()
+}
+
+/// Pending requests that are waiting for their time, or just the one with `id`.
+pub async fn waiting(client: &ClientWrapper, id: Option<Uuid>, limit: usize) -> Result<Vec<Job>> {
+    let select = format!(
+        "SELECT {JOB}, {FILING} FROM p2e2.requests
+         WHERE state = 'pending' AND (NOT urgent OR not_before > now() OR attempts > 0) AND {} ORDER BY deadline LIMIT $2",
+        if id.is_some() { "id = $1" } else { "$1::uuid IS NULL" }
+    );
+    client
+        .query(&client.prepare_cached(&select).await?, &[&id, &(limit as i64)])
+        .await?
+        .iter()
+        .map(job)
+        .collect()
+}
+
+/// Records how each request ended. The daemon's own requests are tried again later, since nobody
+/// else would.
+pub async fn finish(client: &ClientWrapper, ids: &[Uuid], verdicts: &[Verdict]) -> Result<()> {
+    let update = "
+        UPDATE p2e2.requests SET state = ended.result->>'state', reason = ended.result->>'reason', result = ended.result,
+               attempts = attempts + 1,
+               finished_at = CASE WHEN ended.result->>'state' <> 'blocked' THEN clock_timestamp() END,
+               retry_at = CASE WHEN source IN ('retention', 'application') AND ended.result->>'state' IN ('blocked', 'failed')
+                               THEN now() + least(interval '5 s' * 2 ^ least(attempts, 20), interval '1 h') END
+        FROM unnest($1::uuid[], $2::jsonb[]) ended(id, result) WHERE requests.id = ended.id AND requests.id = ANY($1)";
+    let results: Vec<Json<&Verdict>> = verdicts.iter().map(Json).collect();
+    client.execute(&client.prepare_cached(update).await?, &[&ids, &results]).await?;
+    Ok(())
+}
+
+/// Leaves a request waiting, for longer each time.
+pub async fn postpone(client: &ClientWrapper, id: Uuid, reason: &str) -> Result<()> {
+    let update = "UPDATE p2e2.requests SET attempts = attempts + 1, reason = CASE state WHEN 'pending' THEN $2 ELSE reason END,
+                         retry_at = now() + least(interval '100 ms' * 2 ^ least(attempts, 20), interval '5 s')
+                  WHERE id = $1 AND (state = 'pending' OR retry_at IS NOT NULL)";
+    client.execute(update, &[&id, &reason]).await?;
+    Ok(())
+}
+
+/// Has every blocked request planned again, as the schema or the configuration has changed.
+pub async fn reconsider_blocked(client: &ClientWrapper) -> Result<()> {
+    let update = "UPDATE p2e2.requests SET retry_at = now()
+                  WHERE state = 'blocked' AND plan_digest IS NULL OR state = 'failed' AND retry_at IS NOT NULL";
+    client.execute(update, &[]).await?;
+    Ok(())
+}
+
+/// Those of `ids` that will never run again.
+pub async fn ended_among(client: &ClientWrapper, ids: &[Uuid]) -> Result<Vec<Uuid>> {
+    let select = "SELECT ARRAY(SELECT id FROM p2e2.requests WHERE id = ANY($1) AND state IN ('done', 'not_found', 'cancelled'))";
+    Ok(client.query_one(select, &[&ids]).await?.get(0))
+}
+
+/// When the oldest open request or hold was made.
+pub async fn oldest_open(client: &ClientWrapper) -> Result<Option<Moment>> {
+    let select = "SELECT filed_epoch, filed_position FROM p2e2.requests WHERE state IN ('pending', 'blocked', 'failed')
+                  UNION ALL SELECT placed_epoch, placed_position FROM p2e2.holds WHERE released_at IS NULL ORDER BY 1, 2 LIMIT 1";
+    let oldest = client.query_opt(select, &[]).await?;
+    Ok(oldest.map(|row| {
+        Moment::new(row.get::<_, i32>(0).cast_unsigned(), row.get::<_, i64>(1).cast_unsigned())
+    }))
+}
