@@ -88,6 +88,15 @@ impl Error {
         Self { target: Some(target), ..self }
     }
 
+    /// As the API shows it.
+    pub fn body(&self) -> serde_json::Value {
+        let mut body = serde_json::json!({ "code": self.kind.codes().0, "message": self.message });
+        if let Some(target) = self.target {
+            body["target"] = target.into();
+        }
+        serde_json::json!({ "error": body })
+    }
+
     pub fn is_passing(&self) -> bool {
         matches!(self.kind, Kind::Unavailable | Kind::Contention)
     }
@@ -121,6 +130,16 @@ impl From<tokio_postgres::Error> for Error {
 impl From<deadpool_postgres::PoolError> for Error {
     fn from(error: deadpool_postgres::PoolError) -> Self {
         p2e2_postgres::Error::from(error).into()
+    }
+}
+
+#[cfg(feature = "kafka")]
+impl From<p2e2_kafka::Error> for Error {
+    fn from(error: p2e2_kafka::Error) -> Self {
+        match error {
+            p2e2_kafka::Error::Settings(_) => Kind::Config.error(error),
+            p2e2_kafka::Error::Broker(_) => Kind::Unavailable.error(error),
+        }
     }
 }
 

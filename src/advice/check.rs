@@ -29,6 +29,15 @@ pub async fn check(client: &ClientWrapper, config: &Config) -> Result<(Report, M
     report
         .errors
         .extend(server.obstacles(config).iter().chain(&model.problems).map(ToString::to_string));
+    #[cfg(feature = "kafka")]
+    if let Some(kafka) = &config.kafka {
+        match p2e2_kafka::Reader::new(&kafka.client("p2e2-check"))
+            .and_then(|reader| reader.partitions(|_| false))
+        {
+            Err(error @ p2e2_kafka::Error::Settings(_)) => report.errors.push(error.to_string()),
+            reached => report.warnings.extend(reached.err().map(|error| error.to_string())),
+        }
+    }
     if !server.is_standby {
         report.first_start(client, config, &model, &server.own_name(config)).await?;
     }
@@ -72,6 +81,9 @@ impl Report {
             Ok(_) => {}
         }
         if let Some(kafka) = config.debezium() {
+            for table in model.followed().filter(|table| table.is_partitioned()) {
+                self.warnings.push(format!("Debezium shows a row that moves between partitions of {} as a new one, whose cells count as written then", table.display));
+            }
             let absent = Slot::find(client, &kafka.slot).await?.is_none();
             self.warnings.extend(absent.then(|| {
                 format!(

@@ -136,6 +136,9 @@ impl<'a> Link<'a, '_> {
         from: &str,
         share: i64,
     ) -> Result<Vec<(usize, i64, i64)>> {
+        if pairs.is_empty() {
+            return Ok(Vec::new());
+        }
         let counts = pairs.iter().map(|(a, b)| format!("ARRAY[count(*) FILTER (WHERE {a} = {b}), count({a} = {b}), count(DISTINCT {a}) FILTER (WHERE {a} = {b})]"));
         let row = client
             .query_one(
@@ -222,9 +225,6 @@ impl<'a> Link<'a, '_> {
             .flat_map(|head| (0..formulas.len()).map(move |formula| (head, formula)))
             .take(MAX_COMPARISONS)
             .collect();
-        if guesses.is_empty() {
-            return Ok(Vec::new());
-        }
         let rounded = |value: String| format!("round({value}::numeric, 2)");
         let pairs: Vec<_> = guesses
             .iter()

@@ -117,7 +117,7 @@ async fn cure_for_scan(client: &Client, node: &Value, nodes: &[&Value]) -> Resul
     let equalities = conditions
         .iter()
         .flat_map(|condition| condition.split(" AND "))
-        .filter(|part| part.contains(" = "));
+        .filter(|part| part.contains(" = ") && !part.contains("num_nulls("));
     let mut columns = Vec::new();
     for qualified in equalities.map(qualified_names) {
         let (own, other): (Vec<_>, Vec<_>) =

@@ -71,6 +71,8 @@ pub struct Facts {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Partition {
     pub oid: u32,
+    pub schema: String,
+    pub name: String,
     /// The transaction that attached it.
     pub attached: String,
     pub file: u32,
@@ -93,6 +95,7 @@ pub struct Column {
     pub type_modifier: i32,
     pub type_name: String,
     pub base_oid: u32,
+    pub base_modifier: i32,
     pub base_type: String,
     /// `pg_type.typcategory`.
     pub category: String,

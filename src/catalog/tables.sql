@@ -17,8 +17,9 @@ SELECT c.oid, n.nspname::text, c.relname::text, format('%I.%I', n.nspname, c.rel
            'has_heirs', c.relkind = 'r' AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = c.oid),
            'file', c.relfilenode::int8,
            'partitions', ARRAY(
-               SELECT json_build_object('oid', p.oid::int8, 'attached', h.xmin::text, 'file', p.relfilenode::int8)
-               FROM pg_class p JOIN pg_inherits h ON h.inhrelid = p.oid
+               SELECT json_build_object('oid', p.oid::int8, 'schema', s.nspname, 'name', p.relname,
+                                        'attached', h.xmin::text, 'file', p.relfilenode::int8)
+               FROM pg_class p JOIN pg_namespace s ON s.oid = p.relnamespace JOIN pg_inherits h ON h.inhrelid = p.oid
                WHERE p.oid = ANY(family.oids) AND p.relkind <> 'p' ORDER BY p.oid),
            'partition_key', ARRAY(
                SELECT DISTINCT a.attname FROM pg_partitioned_table p
@@ -47,6 +48,7 @@ SELECT c.oid, n.nspname::text, c.relname::text, format('%I.%I', n.nspname, c.rel
                    'type_modifier', a.atttypmod,
                    'type_name', format_type(a.atttypid, a.atttypmod),
                    'base_oid', base.oid::int8,
+                   'base_modifier', base.modifier,
                    'base_type', format_type(base.oid, -1),
                    'category', base.typcategory,
                    'not_null', a.attnotnull OR base.not_null,
@@ -65,9 +67,12 @@ SELECT c.oid, n.nspname::text, c.relname::text, format('%I.%I', n.nspname, c.rel
         FROM pg_attribute a,
         LATERAL (
             WITH RECURSIVE under AS (
-                SELECT oid, typbasetype, typcategory, typelem, typnotnull AS not_null FROM pg_type WHERE oid = a.atttypid
+                SELECT oid, typbasetype, typcategory, typelem, typnotnull AS not_null,
+                       greatest(a.atttypmod, typtypmod) AS modifier
+                FROM pg_type WHERE oid = a.atttypid
                 UNION ALL
-                SELECT t.oid, t.typbasetype, t.typcategory, t.typelem, t.typnotnull OR under.not_null
+                SELECT t.oid, t.typbasetype, t.typcategory, t.typelem, t.typnotnull OR under.not_null,
+                       greatest(under.modifier, t.typtypmod)
                 FROM under JOIN pg_type t ON t.oid = under.typbasetype)
             SELECT * FROM under WHERE typbasetype = 0) base
         WHERE a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped)

@@ -93,10 +93,10 @@ impl Client {
         body: &impl Serialize,
     ) -> Result<Response<Incoming>> {
         let body = if method == Method::POST { serde_json::to_vec(body)? } else { Vec::new() };
-        if body.len() > crate::http::MAX_BODY_MB << 20 {
+        if body.len() > crate::daemon::intake::MAX_BODY_MB << 20 {
             return Err(Kind::TooLarge.error(format!(
                 "a request may have at most {} MB; split it",
-                crate::http::MAX_BODY_MB
+                crate::daemon::intake::MAX_BODY_MB
             )));
         }
         let request = Request::builder()

@@ -12,9 +12,9 @@ use uuid::Uuid;
 use super::arguments::{Erasing, Naming, Planning};
 use super::target_file::{self, Line};
 use super::{Client, Succeeded, render};
+use crate::daemon::intake::NewRequest;
 use crate::erase::targets::{MAX_TARGETS, Wanted, raw};
 use crate::error::{Kind, Result};
-use crate::http::requests::NewRequest;
 use crate::ledger::{Answer, State};
 use crate::time::{self, Period};
 

@@ -18,7 +18,7 @@ mod render;
 mod run;
 mod setup;
 mod state;
-mod target_file;
+pub mod target_file;
 
 use std::process::ExitCode;
 
@@ -40,7 +40,7 @@ pub async fn main() -> ExitCode {
         Ok(succeeded) => ExitCode::from(u8::from(!succeeded)),
         Err(error) => {
             if json {
-                say!("{}", crate::http::error_body(&error));
+                say!("{}", error.body());
             }
             error.message.lines().for_each(|line| eprintln!("error: {line}"));
             ExitCode::from(error.kind.codes().2)

@@ -59,7 +59,7 @@ fn json_lines(text: &str) -> Result<Vec<Line>, String> {
         let fields: std::collections::BTreeMap<_, _> = fields
             .filter(|(name, value)| known.contains(&name.as_str()) && value.get() != "null")
             .collect();
-        let target = crate::http::parse(&serde_json::to_vec(&fields).unwrap_or_default())
+        let target = crate::daemon::intake::parse(&serde_json::to_vec(&fields).unwrap_or_default())
             .map_err(|error| fail(error.message))?;
         Ok(Line { number: index + 1, target, trimmed: None })
     };

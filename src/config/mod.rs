@@ -108,6 +108,12 @@ impl Config {
                     .error(format!("two rules are called {}; rename one", rule.name)));
             }
         }
+        if let Some(table) =
+            config.tables.iter().find(|table| table.enforce && config.debezium().is_some())
+        {
+            let why = "on_app_erase = \"enforce\" needs whole transactions in order, which topics do not give; remove it, or [kafka] changes";
+            return Err(table.name.place.error(why));
+        }
         Ok(config)
     }
 

@@ -94,10 +94,6 @@ impl<'a> Item<'a> {
         self.source.place(self.value.span().start)
     }
 
-    pub fn key(self) -> &'a str {
-        self.key
-    }
-
     pub fn must(self, what: impl std::fmt::Display) -> Error {
         self.place().error(format!("`{}` must {what}", self.key))
     }
@@ -113,6 +109,22 @@ impl<'a> Item<'a> {
             table.iter().map(|(key, value)| Self { key: key.get_ref(), value, ..self }).collect();
         items.sort_by_key(|item| item.value.span().start);
         Ok(items)
+    }
+
+    /// The values below it by their dotted keys, whether or not those were quoted.
+    pub fn flattened(self) -> Result<Vec<(String, String)>> {
+        let mut values = Vec::new();
+        for item in self.entries()? {
+            match item.is_table() {
+                true => values.extend(
+                    item.flattened()?
+                        .into_iter()
+                        .map(|(key, value)| (format!("{}.{key}", item.key), value)),
+                ),
+                false => values.push((item.key.to_owned(), item.scalar()?)),
+            }
+        }
+        Ok(values)
     }
 
     pub fn section(self, known: &[&str]) -> Result<Section<'a>> {

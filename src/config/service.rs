@@ -196,8 +196,10 @@ impl Events {
 #[derive(Clone)]
 pub struct Kafka {
     pub brokers: String,
-    pub changes: Vec<String>,
+    pub changes: Vec<regex_lite::Regex>,
     pub slot: String,
+    /// The connector's `topic.prefix`, where databases of one name share topics.
+    pub connector: Option<String>,
     pub requests: Option<String>,
     pub events: Option<String>,
     pub dead_letters: Option<String>,
@@ -211,6 +213,7 @@ impl Kafka {
             "brokers",
             "changes",
             "slot",
+            "connector",
             "requests",
             "events",
             "dead_letters",
@@ -218,17 +221,20 @@ impl Kafka {
             "properties",
         ];
         let section = item.section(&keys)?;
+        if !cfg!(feature = "kafka") {
+            return Err(item.must("be left out, as this p2e2 was built without the kafka feature"));
+        }
         let brokers = section.list("brokers", Item::string)?.join(",");
         if brokers.is_empty() {
             return Err(item.must("have brokers = \"host:port\""));
         }
         let requests = section.read("requests", Item::string)?;
         let dead_letters = section.read("dead_letters", Item::string)?;
-        let properties =
-            section.each("properties", |item| Ok((item.key().to_owned(), item.scalar()?)))?;
+        let properties = section.read("properties", Item::flattened)?.unwrap_or_default();
         Ok(Self {
             brokers,
-            changes: section.list("changes", Item::string)?,
+            changes: section.list("changes", topic_pattern)?,
+            connector: section.read("connector", Item::string)?,
             slot: section.read("slot", slot_name)?.unwrap_or("debezium".into()),
             dead_letters: dead_letters.or(requests.as_ref().map(|topic| format!("{topic}.dead"))),
             requests,
@@ -236,5 +242,28 @@ impl Kafka {
             group: section.read("group", Item::string)?,
             properties: properties.into_iter().collect(),
         })
+    }
+}
+
+/// A name, or as in librdkafka a pattern if it starts with `^`.
+fn topic_pattern(item: Item) -> Result<regex_lite::Regex> {
+    let text = item.string()?;
+    let pattern =
+        if text.starts_with('^') { text } else { format!("^{}$", regex_lite::escape(&text)) };
+    regex_lite::Regex::new(&pattern).map_err(|error| {
+        item.must(format!("hold topic names, or patterns that start with ^: {error}"))
+    })
+}
+
+#[cfg(feature = "kafka")]
+impl Kafka {
+    /// `name` is the group unless another is set.
+    pub fn client(&self, name: &str) -> p2e2_kafka::Settings {
+        let group = self.group.clone().unwrap_or(name.to_owned());
+        p2e2_kafka::Settings {
+            brokers: self.brokers.clone(),
+            group,
+            properties: self.properties.clone(),
+        }
     }
 }

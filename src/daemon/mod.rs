@@ -6,6 +6,9 @@
 
 mod executor;
 mod expiries;
+pub mod intake;
+#[cfg(feature = "kafka")]
+mod kafka;
 mod leader;
 mod live;
 mod status;
@@ -62,6 +65,8 @@ struct Notes {
 
 impl Daemon {
     pub fn new(config: Config) -> Result<Arc<Self>> {
+        #[cfg(feature = "kafka")]
+        config.kafka.iter().try_for_each(|kafka| kafka.client("").check())?;
         index::prepare_folder(&config.state.dir)?;
         let config = Arc::new(config);
         Ok(Arc::new(Self {
@@ -154,6 +159,8 @@ impl Daemon {
         tasks.spawn(executor::run(self.clone(), engine.clone(), leader.clone()));
         tasks.spawn(watcher::run(self.clone(), engine.clone()));
         tasks.spawn(live::run(self.clone(), engine.clone()));
+        #[cfg(feature = "kafka")]
+        kafka::start(self, &engine, &mut tasks);
         self.engine.send_replace(Some(engine.clone()));
         self.metrics.leader.set(1);
 

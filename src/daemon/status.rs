@@ -180,6 +180,9 @@ impl Daemon {
             Some(progress) if progress.is_following => "resyncing",
             _ if notes.is_standby => "standby",
             _ if notes.failure.is_some() => "reconnecting",
+            Some(progress) if progress.generation > 0 && progress.waiting_for.is_some() => {
+                "reconnecting"
+            }
             Some(_) => "loading",
             None => "starting",
         };
@@ -189,6 +192,7 @@ impl Daemon {
             notes.problems.values().chain(notes.failure.iter().filter(|_| !ready)).cloned(),
         );
         let (readings, progress) = (&notes.readings, running.unwrap_or_default());
+        problems.extend(progress.last_unreadable.clone());
         metrics.ready.set(i64::from(ready));
         metrics.problems.set(problems.len() as i64);
         for state in STATES {

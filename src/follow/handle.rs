@@ -22,6 +22,8 @@ pub struct Progress {
     pub is_following: bool,
     /// Why the index cannot be shown to have caught up.
     pub waiting_for: Option<String>,
+    /// Why the last change that could not be used was passed over.
+    pub last_unreadable: Option<String>,
 }
 
 pub(super) enum Command {

@@ -27,7 +27,7 @@ impl Follower {
         let publication = publication::ensure(&client, &name).await?;
         let slot = Slot::free(&client, &name).await?;
         let meta = &self.writer.meta;
-        let gap = if !meta.loaded || meta.from_kafka || !self.is_same_history(&server) {
+        let gap = if !meta.loaded || meta.topics.is_some() || !self.is_same_history(&server) {
             self.first_load(&client, &server, publication).await?;
             None
         } else {
@@ -281,13 +281,7 @@ impl Follower {
             Change::Begin { time, .. } => self.commit_times.push(*time),
             Change::Commit { .. } | Change::Idle { .. } => {}
             // The server describes a table again after any DDL on it, before its next change.
-            Change::Relation(_) => {
-                let refresh =
-                    || async { self.around.catalog.refresh(&*self.around.pool.get().await?).await };
-                if patiently(refresh).await?.generation > self.model.generation {
-                    self.reconcile(None).await?;
-                }
-            }
+            Change::Relation(_) => self.adopt_any_ddl().await?,
             Change::Message { prefix, content } => self.read_message(prefix, content)?,
             _ => _ = self.around.metrics.changes.inc(),
         }

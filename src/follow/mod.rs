@@ -5,6 +5,8 @@
 //! up to what has been flushed, so after a crash the rest is delivered again.
 
 mod copy;
+#[cfg(feature = "kafka")]
+mod debezium;
 mod handle;
 mod log;
 mod publication;
@@ -56,6 +58,7 @@ pub struct Follower {
     writer: Writer,
     installation: Installation,
     scanner: JoinSet<Result<()>>,
+    scanning: Vec<(u32, PendingScan)>,
     /// The commit times of the transactions that are not yet published.
     commit_times: Vec<time::Millis>,
     changes_at_last_pulse: u64,
@@ -90,6 +93,7 @@ impl Follower {
             writer: Writer::new(around.index.clone())?,
             installation,
             scanner: JoinSet::new(),
+            scanning: Vec::new(),
             commit_times: Vec::new(),
             changes_at_last_pulse: 0,
             around,
@@ -102,9 +106,10 @@ impl Follower {
         let follow = async {
             match self.around.config.debezium() {
                 None => self.follow_log().await,
-                Some(_) => {
-                    Err(Kind::Config.error("[kafka] changes is not supported by this release"))
-                }
+                #[cfg(feature = "kafka")]
+                Some(kafka) => self.follow_debezium(&kafka.clone()).await,
+                #[cfg(not(feature = "kafka"))]
+                Some(_) => unreachable!("the configuration refuses [kafka] in this build"),
             }
         };
         tokio::select! {
@@ -244,7 +249,6 @@ impl Follower {
         }
         let now =
             crate::stamp::Moment::new(self.writer.checkpoint.epoch, handle::mark(&client).await?.0);
-        let before = self.pending_scans();
         let states = &mut self.writer.meta.tables;
         for table in self.model.tables.iter().filter(|table| table.named) {
             let state = states.entry(table.oid).or_default();
@@ -261,8 +265,25 @@ impl Follower {
         ledger::publish_settings(&transaction, &self.around.config, &self.model).await?;
         transaction.commit().await?;
 
+        self.start_scans();
+        Ok(())
+    }
+
+    async fn adopt_any_ddl(&mut self) -> Result<()> {
+        let refresh =
+            || async { self.around.catalog.refresh(&*self.around.pool.get().await?).await };
+        if patiently(refresh).await?.generation > self.model.generation {
+            self.reconcile(None).await
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Starts the pending scans, unless just these are under way.
+    fn start_scans(&mut self) {
         let scans = self.pending_scans();
-        if scans != before || self.scanner.is_empty() {
+        if self.scanner.is_empty() || !scans.iter().all(|scan| self.scanning.contains(scan)) {
+            self.scanning.clone_from(&scans);
             self.scanner.abort_all();
             let first_start_xid = self.writer.meta.first_start_xid;
             self.scanner.spawn(copy::rescan(
@@ -274,13 +295,12 @@ impl Follower {
             ));
         }
         self.announce_generation();
-        Ok(())
     }
 
     /// Says loudly that writes may have been missed.
     fn report_gap(&self, cause: &str) {
         tracing::error!(
-            "gap in the stream: {cause}. Reading every table again; cells found changed get wider stamps, and erasing them may take more"
+            "gap in the stream: {cause}. Reading the tables again; cells found changed get wider stamps, and erasing them may take more"
         );
         self.around.metrics.gaps.inc();
     }

@@ -1,6 +1,7 @@
 //! The HTTP API and the dashboard's files.
 
 mod access;
+mod dashboard;
 mod operations;
 pub mod requests;
 pub mod tls;
@@ -21,9 +22,9 @@ use serde_json::json;
 use tokio::net::TcpListener;
 
 use crate::daemon::Daemon;
+use crate::daemon::intake::{MAX_BODY_MB, parse};
 use crate::error::{Error, Kind, Result, file_error};
 
-pub const MAX_BODY_MB: usize = 4;
 /// Holds the address that the daemon listens on, for the command line to find a chosen port.
 pub const ADDRESS_FILE: &str = "address";
 
@@ -78,7 +79,6 @@ impl Server {
 }
 
 fn router(daemon: Arc<Daemon>, tokens: Tokens) -> Router {
-    let unknown = || async { Kind::NotFound.error("there is no such route") };
     let wrong_method = || async {
         (
             StatusCode::METHOD_NOT_ALLOWED,
@@ -110,7 +110,7 @@ fn router(daemon: Arc<Daemon>, tokens: Tokens) -> Router {
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
         .route("/metrics", get(metrics))
-        .fallback(unknown)
+        .fallback(dashboard::file)
         .method_not_allowed_fallback(wrong_method)
         .layer(middleware::from_fn_with_state(Arc::new(tokens), access::guard))
         .layer(DefaultBodyLimit::max(MAX_BODY_MB << 20))
@@ -130,19 +130,11 @@ async fn metrics(State(daemon): Shared) -> impl IntoResponse {
     ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], daemon.metrics.render())
 }
 
-pub fn error_body(error: &Error) -> serde_json::Value {
-    let mut body = json!({ "code": error.kind.codes().0, "message": error.message });
-    if let Some(target) = error.target {
-        body["target"] = target.into();
-    }
-    json!({ "error": body })
-}
-
 impl IntoResponse for Error {
     fn into_response(self) -> Response {
         let status =
             StatusCode::from_u16(self.kind.codes().1).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        let mut response = (status, Json(error_body(&self))).into_response();
+        let mut response = (status, Json(self.body())).into_response();
         if self.kind == Kind::Unauthorized {
             response
                 .headers_mut()
@@ -150,20 +142,6 @@ impl IntoResponse for Error {
         }
         response
     }
-}
-
-/// Reads JSON that a person or a program wrote.
-pub fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    let text = crate::text_file::decode(bytes)
-        .map_err(|_| Kind::BadRequest.error("the body must be JSON in UTF-8"))?;
-    serde_json::from_str(&text).map_err(|error| {
-        // serde quotes a string that stands in the wrong place, and it may be someone's data.
-        let message = error.to_string();
-        let quoted = message.find('"').and_then(|first| Some(first..=message.rfind('"')?));
-        let message =
-            quoted.map_or(message.clone(), |quoted| message.replace(&message[quoted], "…"));
-        Kind::BadRequest.error(format!("the JSON is not as expected: {message}"))
-    })
 }
 
 /// A JSON body, whatever its content type says.

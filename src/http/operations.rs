@@ -8,9 +8,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::io::AsyncReadExt;
 
-use super::requests::{page_size, require_label, resolved};
+use super::requests::page_size;
 use super::{Body, Id, Parameters, Shared};
 use crate::catalog::{Action, Column, Rule, Table};
+use crate::daemon::intake::{require_label, resolved};
 use crate::daemon::verify::{Verification, verify};
 use crate::daemon::{Outlook, outlook};
 use crate::erase::targets::Wanted;

@@ -29,13 +29,25 @@ pub struct Meta {
     pub publication: u32,
     /// The first load is complete.
     pub loaded: bool,
-    pub from_kafka: bool,
+    /// Set where Debezium feeds the index.
+    pub topics: Option<TopicHistory>,
     pub first_start: Millis,
     /// Rows written by transactions below this id predate the first start.
     pub first_start_xid: i64,
     pub tables: BTreeMap<u32, TableState>,
     /// The retention and rebuild settings that the queue of due times was built for.
     pub queue_policy: String,
+}
+
+/// What is known of the changes that the topics held before the first start.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct TopicHistory {
+    /// The log position of the first start.
+    pub first_start: u64,
+    /// The oldest commit seen.
+    pub oldest_commit: u64,
+    /// The latest change that was taken to come before every commit.
+    pub assumed_first: u64,
 }
 
 /// Which database the positions belong to.
@@ -205,6 +217,10 @@ impl TableState {
             self.ask_for_scan(now, Moment::BEGINNING, Some(attached), false);
         }
         event
+    }
+
+    pub fn is_all_in_doubt(&self) -> bool {
+        self.columns.values().all(|column| column.doubt.is_some())
     }
 
     pub fn is_member(&self, membership: &str) -> bool {

@@ -16,11 +16,15 @@ mod row_id;
 mod scan;
 mod stamping;
 mod store;
+#[cfg(feature = "kafka")]
+pub mod unordered;
 mod writer;
 
 use std::path::Path;
 
-pub use meta::{Checkpoint, Doubt, LEFT_PUBLICATION, Meta, PendingScan, Server, Since, TableState};
+pub use meta::{
+    Checkpoint, Doubt, LEFT_PUBLICATION, Meta, PendingScan, Server, Since, TableState, TopicHistory,
+};
 pub use queue::{Due, DueKind};
 pub use record::{Fingerprinter, Print, RowRecord};
 pub use row_id::RowId;

@@ -52,7 +52,7 @@ impl RowId {
         Self([bucket, &[slot]].concat())
     }
 
-    pub(super) fn from_bytes(bytes: &[u8]) -> Option<Self> {
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
         (bytes.len() > 5).then(|| Self(bytes.to_vec()))
     }
 

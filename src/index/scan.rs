@@ -204,7 +204,7 @@ impl Writer {
 fn redeclare(row: &mut RowRecord, found: &ScannedRow, first_start: time::Millis) {
     let is_untouched =
         row.cells.iter().all(|cell| cell.print == Print::Null || cell.stamp == row.born);
-    if is_untouched && row.born.latest <= Moment::FIRST_START && found.predates_first_start {
+    if is_untouched && row.born.latest <= Moment::FIRST_START {
         (row.born, row.inserted_at) =
             (found.declared(), found.declared_insertion().unwrap_or(first_start));
         row.cells

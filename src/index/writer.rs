@@ -32,7 +32,7 @@ pub struct Writer {
     just_deleted: Option<(RowId, RowRecord)>,
     removals: Vec<Removal>,
     removed_bytes: usize,
-    touched: Touched,
+    pub(super) touched: Touched,
 }
 
 #[derive(Clone, Copy)]

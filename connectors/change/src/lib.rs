@@ -82,7 +82,6 @@ pub enum Field {
     Null,
     Unchanged,
     Text { start: usize, end: usize },
-    Foreign { start: usize, end: usize },
 }
 
 /// A row's values, borrowed from the message that carried them.
@@ -102,7 +101,6 @@ impl Tuple {
             Field::Null => Value::Null,
             Field::Unchanged => Value::Unchanged,
             Field::Text { start, end } => Value::Text(self.data.get(start..end)?),
-            Field::Foreign { start, end } => Value::Foreign(self.data.get(start..end)?),
         })
     }
 }

@@ -8,6 +8,9 @@ use std::fmt::Write;
 
 use tokio_postgres::error::DbError;
 
+const HIDDEN_ROWS: &str =
+    "As row security can hide rows that would leak, run ALTER ROLE … BYPASSRLS";
+
 /// What a caller can do about an error.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ErrorClass {
@@ -43,7 +46,11 @@ impl Error {
     pub fn verbatim(error: tokio_postgres::Error) -> Self {
         match error.as_db_error() {
             Some(db) => {
-                let hint = db.hint().map(|hint| format!(". {hint}"));
+                let hint = match db.routine() {
+                    Some("check_enable_rls") => Some(HIDDEN_ROWS),
+                    _ => db.hint(),
+                };
+                let hint = hint.map(|hint| format!(". {hint}"));
                 let message = format!("{}{}", db.message(), hint.unwrap_or_default());
                 Self::new(classify(db.code().code()), message)
             }
@@ -63,11 +70,20 @@ impl From<tokio_postgres::Error> for Error {
         }
         let cause = std::error::Error::source(&error);
         let message = cause.map_or_else(|| error.to_string(), |cause| format!("{error}: {cause}"));
-        let lasting = ["TLS handshake", "configuration", "authentication"];
-        match lasting.iter().any(|sign| message.contains(sign)) {
-            true => Self::new(ErrorClass::Access, message),
-            false => Self::new(ErrorClass::Unavailable, message),
-        }
+        // The library does not expose the kind of its own errors.
+        let class = match &message {
+            text if ["TLS handshake", "configuration", "authentication"]
+                .iter()
+                .any(|sign| text.contains(sign)) =>
+            {
+                ErrorClass::Access
+            }
+            text if ["number of rows", "serializing"].iter().any(|sign| text.contains(sign)) => {
+                ErrorClass::Other
+            }
+            _ => ErrorClass::Unavailable,
+        };
+        Self::new(class, message)
     }
 }
 

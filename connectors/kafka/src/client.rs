@@ -1,0 +1,228 @@
+//! A reader that is told its partitions, and an idempotent sender.
+//!
+//! Only p2e2's leader reads, so there is no group to balance, and no rebalance to wait for after
+//! a crash. Offsets are still committed to the group, for the usual lag tools.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
+use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::message::{Header, Headers, OwnedHeaders};
+use rdkafka::producer::{BaseProducer, FutureProducer, FutureRecord, Producer};
+use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
+
+use crate::Record;
+
+const TIMEOUT: Duration = Duration::from_secs(3);
+
+pub type Partition = (String, i32);
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("[kafka] properties: {0}")]
+    Settings(String),
+    #[error("Kafka: {0}")]
+    Broker(String),
+}
+
+impl From<KafkaError> for Error {
+    fn from(error: KafkaError) -> Self {
+        match error {
+            // The library's own text would repeat the value, which may be a password.
+            KafkaError::ClientConfig(_, _, key, _) => {
+                Self::Settings(format!("librdkafka does not know {key}, or refuses its value"))
+            }
+            KafkaError::ClientCreation(cause) => Self::Settings(cause),
+            KafkaError::Nul(_) => Self::Settings("a name holds a NUL character".into()),
+            other => Self::Broker(other.to_string()),
+        }
+    }
+}
+
+/// No `Debug`: `properties` may hold a password.
+#[derive(Clone)]
+pub struct Settings {
+    pub brokers: String,
+    pub group: String,
+    pub properties: BTreeMap<String, String>,
+}
+
+impl Settings {
+    /// The user's properties override `defaults`, and `fixed` overrides those.
+    fn config(&self, defaults: &[(&str, &str)], fixed: &[(&str, &str)]) -> ClientConfig {
+        let common = [
+            ("bootstrap.servers", self.brokers.as_str()),
+            ("client.id", "p2e2"),
+            ("reconnect.backoff.max.ms", "1000"),
+        ];
+        let own = self.properties.iter().map(|(key, value)| (key.as_str(), value.as_str()));
+        let all = common.iter().chain(defaults).copied().chain(own).chain(fixed.iter().copied());
+        all.map(|(key, value)| (key.to_owned(), value.to_owned())).collect()
+    }
+
+    /// Whether librdkafka accepts the properties. Connects to nothing.
+    pub fn check(&self) -> Result<(), Error> {
+        Ok(self.config(&[], &[("bootstrap.servers", "")]).create::<BaseProducer>().map(drop)?)
+    }
+}
+
+/// Its calls block.
+pub struct Reader {
+    consumer: BaseConsumer,
+    /// Questions on the consumer's connection would queue behind its long fetches.
+    asker: BaseProducer,
+}
+
+impl Reader {
+    pub fn new(settings: &Settings) -> Result<Self, Error> {
+        let defaults = [
+            ("fetch.wait.max.ms", "100"),
+            ("queued.max.messages.kbytes", "16384"),
+            ("fetch.queue.backoff.ms", "20"),
+        ];
+        let fixed = [
+            ("group.id", settings.group.as_str()),
+            ("enable.auto.commit", "false"),
+            ("auto.offset.reset", "earliest"),
+        ];
+        Ok(Self {
+            consumer: settings.config(&defaults, &fixed).create()?,
+            asker: settings.config(&[], &[]).create()?,
+        })
+    }
+
+    /// The partitions of the topics that are `wanted`, as the brokers list them now.
+    pub fn partitions(&self, wanted: impl Fn(&str) -> bool) -> Result<Vec<Partition>, Error> {
+        self.asker.poll(Duration::ZERO);
+        let metadata = self.asker.client().fetch_metadata(None, TIMEOUT)?;
+        let mut partitions = Vec::new();
+        for topic in metadata.topics().iter().filter(|topic| wanted(topic.name())) {
+            if let Some(error) = topic.error() {
+                return Err(Error::Broker(format!(
+                    "topic {}: {}",
+                    topic.name(),
+                    RDKafkaErrorCode::from(error)
+                )));
+            }
+            partitions.extend(
+                topic
+                    .partitions()
+                    .iter()
+                    .map(|partition| (topic.name().to_owned(), partition.id())),
+            );
+        }
+        Ok(partitions)
+    }
+
+    /// The first offset that a partition still holds, and the one after its last.
+    pub fn watermarks(&self, (topic, partition): &Partition) -> Result<(i64, i64), Error> {
+        Ok(self.asker.client().fetch_watermarks(topic, *partition, TIMEOUT)?)
+    }
+
+    /// Reads just these from now on, each from its offset or else from the group's.
+    pub fn assign<'a>(
+        &self,
+        partitions: impl IntoIterator<Item = (&'a Partition, Option<i64>)>,
+    ) -> Result<(), Error> {
+        let offsets = partitions
+            .into_iter()
+            .map(|(partition, offset)| (partition, offset.map_or(Offset::Stored, Offset::Offset)));
+        Ok(self.consumer.assign(&list(offsets)?)?)
+    }
+
+    /// The next record, if one comes within `wait`. The library recovers from errors by itself.
+    pub fn poll(&self, wait: Duration) -> Option<Record> {
+        let message = self.consumer.poll(wait)?.ok()?;
+        let headers = message.headers().into_iter().flat_map(|headers| headers.iter());
+        Some(Record {
+            topic: message.topic().to_owned(),
+            partition: message.partition(),
+            offset: message.offset(),
+            timestamp: message.timestamp().to_millis(),
+            key: message.key().map(<[u8]>::to_vec),
+            value: message.payload().map(<[u8]>::to_vec),
+            headers: headers
+                .map(|header| (header.key.to_owned(), header.value.unwrap_or_default().to_vec()))
+                .collect(),
+        })
+    }
+
+    /// How far each partition has been read. Transaction markers take offsets and give no record.
+    pub fn positions(&self) -> Result<BTreeMap<Partition, i64>, Error> {
+        let positions = self.consumer.position()?.to_topic_map().into_iter();
+        Ok(positions
+            .filter_map(|(partition, offset)| {
+                if let Offset::Offset(offset) = offset { Some((partition, offset)) } else { None }
+            })
+            .collect())
+    }
+
+    /// Does not wait: a lost commit only means that something is read twice.
+    pub fn commit<'a>(&self, offsets: impl IntoIterator<Item = (&'a Partition, i64)>) {
+        let offsets = list(
+            offsets.into_iter().map(|(partition, offset)| (partition, Offset::Offset(offset))),
+        );
+        if let Some(offsets) = offsets.ok().filter(|offsets| offsets.count() > 0) {
+            let _ = self.consumer.commit(&offsets, CommitMode::Async);
+        }
+    }
+
+    /// Closing waits for a broker that may be away, so it happens aside.
+    pub fn close(self) {
+        std::thread::spawn(move || drop(self));
+    }
+}
+
+fn list<'a>(
+    offsets: impl Iterator<Item = (&'a Partition, Offset)>,
+) -> Result<TopicPartitionList, KafkaError> {
+    let mut list = TopicPartitionList::new();
+    for ((topic, partition), offset) in offsets {
+        list.add_partition_offset(topic, *partition, offset)?;
+    }
+    Ok(list)
+}
+
+pub struct Outgoing {
+    pub key: Vec<u8>,
+    pub value: Option<Vec<u8>>,
+    pub headers: Vec<(String, Vec<u8>)>,
+}
+
+pub struct Sender(FutureProducer);
+
+impl Sender {
+    pub fn new(settings: &Settings) -> Result<Self, Error> {
+        // With these, a message is neither doubled nor overtaken by retries, however long they take.
+        let fixed = [
+            ("enable.idempotence", "true"),
+            ("enable.gapless.guarantee", "true"),
+            ("message.timeout.ms", "0"),
+        ];
+        Ok(Self(settings.config(&[("partitioner", "murmur2_random")], &fixed).create()?))
+    }
+
+    /// Returns once the brokers have all of them.
+    pub async fn send(&self, topic: &str, messages: &[Outgoing]) -> Result<(), Error> {
+        let mut deliveries = Vec::new();
+        for message in messages {
+            let headers =
+                message.headers.iter().fold(OwnedHeaders::new(), |headers, (key, value)| {
+                    headers.insert(Header { key, value: Some(value) })
+                });
+            let record = FutureRecord {
+                payload: message.value.as_ref(),
+                ..FutureRecord::to(topic).key(&message.key).headers(headers)
+            };
+            deliveries.push(self.0.send_result(record).map_err(|(error, _)| error)?);
+        }
+        for delivery in deliveries {
+            delivery
+                .await
+                .map_err(|_| Error::Broker("the sender stopped".into()))?
+                .map_err(|(error, _)| error)?;
+        }
+        Ok(())
+    }
+}

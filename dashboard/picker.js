@@ -1,0 +1,45 @@
+// The form fields that name a cell or a row.
+
+import { choice, field, html, show } from "./dom.js";
+import { shortTable } from "./format.js";
+
+/**
+ * @param {Schema} schema
+ * @param {[string, string][]} wholes the choices besides a column; their values start with `*`
+ */
+export function picker(schema, wholes) {
+  const table = choice(
+    "table",
+    schema.tables.map(({ name }) => [name, shortTable(name)]),
+  );
+  const element = html("div", { class: "fields" });
+  /** @type {HTMLInputElement[]} */
+  let key = [];
+  let what = choice("what", []);
+  const draw = () => {
+    const chosen = schema.tables.find(({ name }) => name === table.value);
+    const columns = (chosen?.columns ?? []).filter(({ action }) => action !== "rebuild");
+    columns.sort((a, b) => Number(a.action === "keep") - Number(b.action === "keep"));
+    const option = (/** @type {{name: string, action: string}} */ { name, action }) =>
+      /** @type {[string, string]} */ ([name, action === "keep" ? `${name} (kept)` : name]);
+    key = (chosen?.key ?? []).map(() => html("input", { name: "key", required: "", autocomplete: "off" }));
+    what = choice("what", [...columns.map(option), ...wholes]);
+    show(
+      element,
+      field("Table", table),
+      ...key.map((input, part) => field(`Key: ${chosen?.key[part]}`, input)),
+      field("What", what),
+    );
+  };
+  table.addEventListener("change", () => {
+    draw();
+    table.focus();
+  });
+  draw();
+  const target = () => ({
+    table: table.value,
+    key: key.map((input) => input.value),
+    ...(what.value.startsWith("*") ? { row: true } : { column: what.value }),
+  });
+  return { element, target, what: () => what.value };
+}

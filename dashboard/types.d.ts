@@ -1,0 +1,104 @@
+// The API's shapes, as far as the dashboard reads them.
+
+interface Spot {
+  table: string;
+  key: string[];
+  column?: string | null;
+}
+
+interface Stay extends Spot {
+  rule: string;
+  why: "older" | "kept" | "not_needed";
+}
+
+interface Step extends Spot {
+  action: "null" | "replace" | "rebuild" | "delete_row";
+  because: (Spot & { rule: string }) | null;
+  older?: number;
+  stays?: Stay[];
+}
+
+interface Answer {
+  id: string | null;
+  state: string;
+  reason?: string;
+  cost: number | null;
+  optimal: boolean | null;
+  solver: string | null;
+  steps: Step[];
+  older: number;
+  left_in_place?: string[];
+  chain?: (Spot & { rule: string | null })[];
+  digest?: string;
+  targets: Spot[];
+  removed?: Spot[];
+  source: string;
+  requested_by: string;
+  created_at: string;
+  deadline: string;
+  finished_at: string | null;
+}
+
+interface Status {
+  version: string;
+  state: string;
+  ready: boolean;
+  database: string;
+  source: string;
+  positions: { indexed: string };
+  lag: { bytes: number; seconds: number };
+  slot: { name: string; status: string; retained_bytes: number };
+  queue: { pending?: number; done?: number; blocked?: number; failed?: number; next_deadline: string | null };
+  snapshot: { rows: number; progress: number } | null;
+  index_bytes: number;
+  waiting_for: string | null;
+  problems: string[];
+}
+
+interface Sample {
+  time: number;
+  lag_bytes: number;
+  changes: number;
+  cells_erased: number;
+}
+
+interface ColumnName {
+  table: string;
+  column: string;
+}
+
+interface Schema {
+  tables: { name: string; key: string[]; columns: { name: string; action: string; cost: number }[] }[];
+  rules: {
+    name: string;
+    head: ColumnName | null;
+    tail: ColumnName[];
+    derivation: boolean;
+    broken: string | null;
+  }[];
+}
+
+interface Hold extends Spot {
+  id: string;
+  scope: string;
+  reason: string;
+  created_at: string;
+}
+
+interface Outlook {
+  truncated: boolean;
+  expiries: number;
+  rebuilds: number;
+  rebuilds_saved: number;
+  rounds: { at: string; expiries: number; rebuilds: number; erases: Spot[]; rebuilt: Spot[] }[];
+}
+
+type Child = Node | string | null | undefined | false;
+
+/** A page: its content, and how to bring that up to date. */
+interface View {
+  title: string;
+  lead: string;
+  content: Child[];
+  refresh?: (status: Status) => Promise<void>;
+}

@@ -1,0 +1,49 @@
+import { call } from "../api.js";
+import { action, choice, field, html, show } from "../dom.js";
+import { count } from "../format.js";
+import { picker } from "../picker.js";
+import { planDetails } from "../plan.js";
+
+/** @returns {Promise<View>} */
+export async function erase() {
+  const wanted = picker(await call("schema"), [["*", "the row and all that it owns"]]);
+  const age = choice("age", [
+    ["", "only those written since"],
+    ["any", "older ones too"],
+  ]);
+  const [errors, result] = [html("div"), html("div", { class: "stack" })];
+  const preview = action("Preview", "primary", errors, async () => {
+    show(result);
+    const body = { targets: [wanted.target()], ignore_age: age.value === "any" };
+    /** @type {Answer} */
+    const plan = await call("plans", "POST", body);
+    const erase = action(`Erase: ${count(plan.steps.length, "step")}`, "danger", errors, async () => {
+      /** @type {Answer} */
+      const filed = await call("requests", "POST", {
+        ...body,
+        plan_digest: plan.digest,
+        requested_by: "dashboard",
+      });
+      location.hash = `#/requests/${filed.id}`;
+    });
+    const promise = html(
+      "small",
+      {},
+      "This cannot be undone. If the plan changes before it runs, nothing is erased.",
+    );
+    const verdict = plan.steps.length > 0 ? [promise, erase] : ["Nothing is left to erase."];
+    show(
+      result,
+      plan.state === "planned" && html("section", { class: "card summary" }, ...verdict),
+      ...planDetails(plan),
+    );
+  });
+  const form = html("form", { class: "card fields" }, wanted.element, field("Dependent cells", age), preview);
+  // A preview must never stand beside fields that say something else.
+  form.addEventListener("input", () => show(result));
+  return {
+    title: "Erase",
+    lead: "See what would go and why, then confirm exactly that.",
+    content: [form, errors, result],
+  };
+}

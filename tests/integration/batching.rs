@@ -1,0 +1,100 @@
+//! Grace periods, deferral and cancelling.
+
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+#[test]
+fn a_thousand_requests_in_one_grace_period_commit_together_and_cost_no_more() {
+    let schema = "CREATE TABLE t (id int PRIMARY KEY, a int, b int, c int)";
+    let rules = rule(
+        "own",
+        "t.a",
+        &["t.b", "n.c"],
+        "t JOIN t n ON n.id = t.id / 4 * 4 AND t.id BETWEEN n.id AND n.id + 3",
+    );
+    let world = World::running(
+        schema,
+        &format!("[erasure]\ngrace = '3s'\n[tables.t.columns]\nb.cost = 2\nc.cost = 3{rules}"),
+    );
+    world.each("INSERT INTO t SELECT n, 1 FROM generate_series(0, 499) n\nINSERT INTO t SELECT n, 1 FROM generate_series(500, 999) n\nUPDATE t SET b = 1, c = 1");
+    // Alone, each takes its own `b`; together, four share one `c`.
+    assert_eq!(
+        [0, 501, 999].map(|id| world.plan(&format!("t[{id}].a"))["cost"].as_u64()),
+        [Some(3); 3]
+    );
+    world.stop();
+    world.sql("SELECT p2e2.erase('t', ARRAY[id::text], 'a') FROM t");
+    world.start();
+    world.wait_for("SELECT count(*) FROM p2e2.requests WHERE state = 'done'", "1000");
+    assert_eq!(world.one("SELECT count(DISTINCT xmin::text) FROM (SELECT xmin FROM t UNION ALL SELECT xmin FROM p2e2.requests) written"), "1");
+    assert_eq!(world.one("SELECT sum((result->>'cost')::int), min(jsonb_array_length(result->'steps')) FROM p2e2.requests"), "1750|2");
+    assert_eq!(world.one("SELECT count(a), count(b), count(c) FROM t"), "0|1000|750");
+    assert_eq!(world.one("SELECT count(*), max(seq) FROM p2e2.events"), "1250|1250");
+}
+
+#[test]
+fn batches_are_capped_and_a_blocked_or_failing_request_stops_no_other() {
+    let schema = "CREATE TABLE t (id int PRIMARY KEY, a int, d int, k int); INSERT INTO t SELECT n, 1, 1, nullif(n <> 5, true)::int FROM generate_series(1, 12) n";
+    let columns = "[erasure]\ngrace = '1s'\nbatch_size = 4\n[tables.t.columns]\nk.erase = 'keep'\nd.derived.compute = '1 / (id - 2)'";
+    let world = World::running(
+        schema,
+        &format!("{columns}{}{}", rule("d", "d", &["a"], "t"), rule("k", "k", &["a"], "t")),
+    );
+    let ids = world.sql("SELECT p2e2.erase('t', ARRAY[id::text], 'a') FROM t ORDER BY id");
+    world.wait_for("SELECT count(*) FROM p2e2.requests WHERE state = 'pending'", "0");
+    let failed = world.outcome(&ids[1]);
+    assert_eq!(failed["state"], "failed");
+    assert_has(text(&failed["reason"]), &["rebuilding public.t.d", "division by zero"]);
+    assert_eq!(world.one("SELECT array_agg(id ORDER BY id) FROM t WHERE a IS NOT NULL"), "{2,5}");
+    assert_eq!(world.one("SELECT max(n) FROM (SELECT count(*) n FROM t WHERE a IS NULL GROUP BY xmin::text) batches"), "4");
+    assert_eq!(
+        world.one("SELECT attempts, retry_at FROM p2e2.requests WHERE state = 'failed'"),
+        "1|NULL"
+    );
+}
+
+#[test]
+fn requests_can_skip_the_grace_be_deferred_cancelled_and_repeated() {
+    let world = World::running(
+        &format!("{PAIR} INSERT INTO pair SELECT n, 'x' FROM generate_series(1, 4) n"),
+        &format!("[erasure]\ngrace = '1h'{}", pair_rule()),
+    );
+    let file = |line: &str| {
+        serde_json::from_str::<Value>(&world.ok(&format!("erase pair --column a --json {line}")))
+            .unwrap()
+    };
+    let waiting = file("--key 1 --idempotency-key ticket-17");
+    assert_eq!(file("--key 01 --idempotency-key ticket-17")["id"], waiting["id"]);
+    assert_has(
+        &world.cli("erase pair --column a --key 2 --idempotency-key ticket-17").err,
+        &["other targets"],
+    );
+    assert_eq!(file("--key 2 --now --wait")["state"], "done");
+    let deferred = file("--key 3 --now --at 1s --wait");
+    assert_eq!(world.one(&format!("SELECT state, finished_at >= not_before, not_before > created_at FROM p2e2.requests WHERE id = '{}'", text(&deferred["id"]))), "done|t|t");
+    assert_eq!(file("--key 4 --at 2999-01-01T00:00Z")["deadline"], "2999-01-01T01:00:00Z");
+
+    let path = |request: &Value| format!("/v1/requests/{}", text(&request["id"]));
+    assert_eq!(world.call("DELETE", &path(&waiting), json!(null)).1["state"], "cancelled");
+    assert_eq!(world.call("DELETE", &path(&deferred), json!(null)).0, 409);
+    assert_eq!(
+        world.one("SELECT array_agg(id ORDER BY id) FROM pair WHERE a IS NOT NULL"),
+        "{1,4}"
+    );
+}
+
+#[test]
+fn a_request_that_waits_keeps_its_horizon_and_follows_its_row() {
+    let world = World::running(PAIR, &format!("[erasure]\ngrace = '1h'{}", pair_rule()));
+    world.each("INSERT INTO pair VALUES (1, 'x', NULL), (2, NULL, 'x'), (3, 'x', NULL)\nUPDATE pair SET a = 'x', b = 'x'");
+    let (copied, older) = (world.file("pair[1].a"), world.file("pair[2].a"));
+    world.stop();
+    let unattended = world.one("SELECT p2e2.erase('pair', '{3}', 'a')");
+    world.each("UPDATE pair SET a = 'newer'\nUPDATE pair SET id = 30 WHERE id = 3");
+    world.start();
+    assert_eq!(steps(&world.plan("pair[1].a")), ["null pair[1].a"]);
+    assert_eq!(steps(&world.hurry(&copied)), ["null pair[1].a", "null pair[1].b"]);
+    assert_eq!(steps(&world.hurry(&older)), ["null pair[2].a"]);
+    assert_eq!(steps(&world.hurry(&unattended)), ["null pair[30].a", "null pair[30].b"]);
+}

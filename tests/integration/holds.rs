@@ -1,0 +1,51 @@
+//! Legal holds.
+
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+fn hold(world: &World, line: &str) -> String {
+    let answer: Value =
+        serde_json::from_str(&world.ok(&format!("hold add {line} --reason case-7 --json")))
+            .unwrap();
+    text(&answer["holds"][0]["id"]).to_owned()
+}
+
+#[test]
+fn plans_go_round_a_held_cell_and_a_blocked_request_runs_on_release() {
+    let config = format!(
+        "[tables.pair.columns.other]\ncost = 5{}",
+        rule("three", "a", &["b", "other"], "pair")
+    );
+    let world =
+        World::running(&format!("{PAIR} INSERT INTO pair VALUES (1, 'x', 'x', 'x')"), &config);
+    let first = hold(&world, "pair --key 1 --column b");
+    assert_eq!(steps(&world.plan("pair[1].a")), ["null pair[1].a", "null pair[1].other"]);
+    assert_blocked(&world.plan("pair[1]"), &[&first, "case-7"]);
+    let second = hold(&world, "pair --key 1 --column other");
+    let blocked = world.erase("pair[1].a");
+    assert_blocked(&blocked, &["legal hold"]);
+    assert_has(&world.ok("hold list"), &[&first, &second, "public.pair[1].b"]);
+    world.ok(&format!("hold release {second}"));
+    world.wait_for("SELECT a, b, other FROM pair", "NULL|x|NULL");
+    assert_eq!(world.outcome(text(&blocked["id"]))["state"], "done");
+    assert!(!world.ok("hold list").contains(&second));
+    assert_eq!(
+        world.call("POST", "/v1/holds", json!({ "targets": [target("pair[2]")], "reason": "r" })).0,
+        404
+    );
+}
+
+#[test]
+fn a_subject_hold_covers_rows_that_it_comes_to_own_and_follows_a_changed_key() {
+    let schema = "CREATE TABLE who (id int PRIMARY KEY); CREATE TABLE doc (id int PRIMARY KEY, who int REFERENCES who ON DELETE CASCADE ON UPDATE CASCADE, v text);
+                  INSERT INTO who VALUES (1), (2)";
+    let world = World::running(schema, "[tables.who]\n[tables.doc]");
+    let subject = hold(&world, "who --key 1 --subject");
+    hold(&world, "who --key 2");
+    world.each("INSERT INTO doc VALUES (1, 1, 'x'), (2, 2, 'x')\nUPDATE who SET id = 7 WHERE id = 1\nINSERT INTO who VALUES (1)");
+    assert_blocked(&world.erase("doc[1].v"), &[&subject]);
+    assert_blocked(&world.erase("who[2]"), &["legal hold"]);
+    assert_eq!(steps(&world.erase("doc[2].v")), ["null doc[2].v"]);
+    assert_eq!(steps(&world.erase("who[1]")), ["delete_row who[1]"]);
+}

@@ -1,0 +1,23 @@
+//! The built binary against real servers, which these tests start on loopback.
+
+mod api;
+mod application;
+mod batching;
+mod dashboard;
+mod erasure;
+mod faults;
+mod gaps;
+mod histories;
+mod holds;
+#[cfg(feature = "kafka")]
+mod kafka;
+mod live;
+mod receipts;
+mod retention;
+mod rows;
+mod safety;
+mod samples;
+mod schema_changes;
+mod setup;
+mod shapes;
+mod support;

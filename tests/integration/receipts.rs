@@ -1,0 +1,119 @@
+//! Receipts, `verify`, and erasing again after a restore.
+
+use serde_json::Value;
+
+use crate::support::*;
+
+fn erased() -> World {
+    let world = World::running(
+        &format!(
+            "{PAIR} INSERT INTO pair SELECT n, 'x', 'x', 'o' FROM generate_series(1, 4) n; CREATE TABLE saved AS TABLE pair"
+        ),
+        &pair_rule(),
+    );
+    for target in ["--key 1 --column a", "--key 2 --column a", "--key 3 --row"] {
+        world.ok(&format!("erase pair {target} --wait --requested-by ann"));
+    }
+    world
+}
+
+fn verification(world: &World) -> (i32, Vec<String>, Vec<String>) {
+    let output = world.cli("verify --json");
+    let result: Value = serde_json::from_str(&output.out).unwrap();
+    let spots = |field: &str| result[field].as_array().unwrap().iter().map(spot).collect();
+    (output.code, spots("restored"), spots("new_writes"))
+}
+
+#[test]
+fn a_receipt_says_who_when_and_why_and_can_be_checked_without_p2e2() {
+    let world = erased();
+    let receipt = "SELECT body::jsonb->>'requested_by', length(body::jsonb->>'rules_digest'), body::jsonb#>>'{steps,1,because,rule}', body::jsonb#>>'{position,epoch}'";
+    assert_eq!(world.one(&format!("{receipt} FROM p2e2.receipts WHERE seq = 1")), "ann|64|copy|1");
+    assert_eq!(world.one("SELECT bool_and(hash = encode(sha256(convert_to(previous || E'\\n' || body || E'\\n', 'UTF8')), 'hex')) FROM p2e2.receipts"), "t");
+}
+
+#[test]
+fn verify_finds_an_altered_or_missing_receipt() {
+    let world = erased();
+    world.sql("CREATE TABLE chain AS TABLE p2e2.receipts");
+    for (tampering, flaw) in [
+        (
+            "UPDATE p2e2.receipts SET body = replace(body, 'ann', 'bob') WHERE seq = 2",
+            "receipt 2 has been altered",
+        ),
+        ("DELETE FROM p2e2.receipts WHERE seq = 2", "breaks before receipt 3"),
+        ("DELETE FROM p2e2.receipts WHERE seq = 3", "has no receipt"),
+    ] {
+        world.sql(tampering);
+        let output = world.cli("verify");
+        assert!(output.code == 1 && output.out.contains(flaw), "{}", output.out);
+        world.sql("DELETE FROM p2e2.receipts; INSERT INTO p2e2.receipts TABLE chain");
+        assert_has(&world.ok("verify"), &["Verified: 3 receipts and 5 erasures"]);
+    }
+}
+
+#[test]
+fn verify_tells_a_new_write_from_a_restored_value_and_a_replay_erases_only_the_latter() {
+    let world = erased();
+    world.ok("receipts export receipts.jsonl");
+    world.sql("UPDATE pair SET a = 'new' WHERE id = 1");
+    assert_eq!(verification(&world), (0, vec![], vec!["pair[1].a".into()]));
+    world.sql(
+        "UPDATE pair SET b = 'x' WHERE id = 2; INSERT INTO pair SELECT * FROM saved WHERE id = 3",
+    );
+    assert_eq!(
+        verification(&world),
+        (1, vec!["pair[2].b".into(), "pair[3]".into()], vec!["pair[1].a".into()])
+    );
+    world.ok("receipts replay receipts.jsonl");
+    assert_eq!(
+        world.sql("SELECT id, a, b FROM pair ORDER BY id"),
+        ["1|new|NULL", "2|NULL|NULL", "4|x|x"]
+    );
+    assert_eq!(verification(&world).0, 0);
+}
+
+#[test]
+fn after_a_restore_from_an_old_backup_the_export_erases_everything_again() {
+    let world = social(
+        "",
+        "[tables.posts]\nowned_by = ['author']\n[tables.devices]\nowned_by = ['owner']\n[tables.statistics]\nowned_by = ['person']",
+    );
+    let administer = |sql: &str| {
+        let mut client =
+            postgres::Client::connect(&world.server.url("postgres"), postgres::NoTls).unwrap();
+        let (name, end) = (
+            &world.database,
+            "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = 'DB'",
+        );
+        [end]
+            .into_iter()
+            .chain(sql.lines())
+            .for_each(|line| client.batch_execute(&line.replace("DB", name)).unwrap());
+    };
+    world.stop();
+    administer("CREATE DATABASE DB_backup TEMPLATE DB");
+    world.start();
+    ["posts[4].location", "posts[4].likes", "person[102]"]
+        .iter()
+        .for_each(|target| drop(steps(&world.erase(target))));
+    world.ok("receipts export receipts.jsonl");
+    let erased = dump::Dump::of(&world);
+    world.stop();
+    administer("DROP DATABASE DB\nALTER DATABASE DB_backup RENAME TO DB");
+    world.start();
+
+    assert_has(&world.cli("verify --against receipts.jsonl").out, &["lacks 3 receipts"]);
+    assert_has(&world.cli("receipts export receipts.jsonl").err, &["keep it"]);
+    world.write("forged.jsonl", world.read("receipts.jsonl").replace("102", "101"));
+    assert_has(&world.cli("receipts replay forged.jsonl").err, &["line 3", "altered"]);
+    world.ok("receipts replay receipts.jsonl");
+    let left = "SELECT p.location, likes, last_location, total_likes, (SELECT count(*) FROM person) FROM posts p JOIN person u ON u.id = author JOIN statistics ON person = author WHERE p.id = 4";
+    assert_eq!(world.one(left), "NULL|NULL|NULL|60|1");
+    assert!(
+        dump::Dump::of(&world)
+            .changes_since(&erased, &[])
+            .iter()
+            .all(|change| !change.starts_with("new"))
+    );
+}
