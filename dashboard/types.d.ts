@@ -30,6 +30,7 @@ interface Answer {
   left_in_place?: string[];
   chain?: (Spot & { rule: string | null })[];
   digest?: string;
+  milliseconds?: Record<string, number>;
   targets: Spot[];
   removed?: Spot[];
   source: string;

@@ -3,6 +3,11 @@
 //! `docs/architecture.md` follows the data through these modules. The interfaces are the
 //! command line, HTTP, SQL and Kafka; the library exists only for the binary and the fuzzers.
 
+#![cfg_attr(
+    not(feature = "kafka"),
+    allow(dead_code, reason = "settings and state that only Kafka reads")
+)]
+
 mod advice;
 mod catalog;
 mod cli;

@@ -118,7 +118,7 @@ impl Metrics {
                 r,
                 "index_delay_seconds",
                 "Time from a commit to its stamps being readable",
-                seconds_histogram(),
+                Histogram::new([0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0, 300.0]),
             ),
             wal_retained: plain(
                 r,

@@ -69,7 +69,8 @@ function request(id) {
       /** @type {Answer} */
       const answer = await call(path);
       hasEnded = ["done", "not_found", "cancelled"].includes(answer.state);
-      summary.update(answer);
+      // Timings differ on every call, and would redraw the graph under the reader.
+      summary.update({ ...answer, milliseconds: undefined });
     },
   };
 }

@@ -218,6 +218,8 @@ impl<'a> Link<'a, '_> {
                     .map(|&b| (format!("sum(c.{} * c.{})", a.display, b.display), vec![a, b])),
             );
         }
+        // Where several fit, the one with the most inputs leaks least.
+        formulas.sort_by_key(|(_, inputs)| std::cmp::Reverse(inputs.len()));
         let heads = data_columns(self.parent, self.keys)
             .filter(is_number)
             .filter(|_| self.child.oid != self.parent.oid);

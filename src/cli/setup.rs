@@ -112,16 +112,18 @@ pub async fn check(config: &Config, json: bool) -> Result<Succeeded> {
 pub async fn teardown(config: &Config, confirmed: bool) -> Result<Succeeded> {
     let client = connect(
         config.database.connection()?,
-        Limits { lock: Duration::from_secs(5), ..config.database.limits },
+        Limits { lock: Duration::from_secs(2), ..config.database.limits },
     )
     .await?;
-    if !client
-        .query_one("SELECT pg_try_advisory_lock($1, $2)", &[&LOCK_SPACE, &LEADER_LOCK])
-        .await?
-        .get::<_, bool>(0)
-    {
-        return Err(Kind::Conflict.error("a daemon is running on this database; stop it first"));
-    }
+    // It waits a little, for the session of a daemon that has only just stopped.
+    client.execute("SELECT pg_advisory_lock($1, $2)", &[&LOCK_SPACE, &LEADER_LOCK]).await.map_err(
+        |error| match Error::from(error) {
+            error if error.kind == Kind::Contention => {
+                Kind::Conflict.error("a daemon is running on this database; stop it first")
+            }
+            error => error,
+        },
+    )?;
     let server = ServerState::read(&client).await?;
     let Some(installation) = Installation::find(&client).await? else {
         let name = server.own_name(config);

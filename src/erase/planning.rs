@@ -7,7 +7,7 @@ use crate::config::Config;
 use crate::error::{Kind, Result};
 use crate::instantiate::{Holds, Instantiation, Source};
 use crate::ledger::requests::{Filed, Job, RETENTION};
-use crate::ledger::{Spot, State, Target, Verdict, Work};
+use crate::ledger::{Phases, Spot, State, Target, Verdict, Work};
 use crate::plan::{self, Goal, Node, Ownership, Plan, Search};
 use crate::stamp::Moment;
 use crate::time;
@@ -22,9 +22,7 @@ pub struct Planned<'a> {
     pub verdicts: Vec<Verdict>,
     /// The materialized views to refresh.
     pub views: Vec<usize>,
-    pub time_reading: Duration,
-    pub time_solving: Duration,
-    pub time_checking: Duration,
+    pub milliseconds: Phases,
 }
 
 /// What a job names, as nodes.
@@ -103,7 +101,14 @@ pub async fn plan<'a>(
             "the checker refused the solver's plan, because {flaw}; please report this"
         ))
     })?;
-    let time_checking = checking.elapsed();
+    let [instantiate, model, solve, check] = [
+        time_reading,
+        plan.time_modelling,
+        time_solving.saturating_sub(plan.time_modelling),
+        checking.elapsed(),
+    ]
+    .map(|time| time.as_micros() as f64 / 1000.0);
+    let milliseconds = Phases { instantiate, model, solve, check };
 
     let work = Work {
         requests: jobs.len(),
@@ -117,10 +122,15 @@ pub async fn plan<'a>(
         let verdict = ended.unwrap_or_else(|| {
             explainer.verdict(&search.goals()[index], &plan.outcomes[index], &jobs[index])
         });
-        verdicts.push(Verdict { missing, work: Some(work), ..verdict });
+        verdicts.push(Verdict {
+            missing,
+            work: Some(work),
+            milliseconds: Some(milliseconds),
+            ..verdict
+        });
     }
     let views = explainer.views_to_refresh();
-    Ok(Planned { world, plan, verdicts, views, time_reading, time_solving, time_checking })
+    Ok(Planned { world, plan, verdicts, views, milliseconds })
 }
 
 /// Runs work that may be long without holding up the other tasks of this thread.

@@ -23,7 +23,9 @@ use crate::follow::{Fence, OWN_TRANSACTION};
 use crate::instantiate::{Holds, Source};
 use crate::ledger::events::{self, NewEvent};
 use crate::ledger::requests::{self, Filed, Job, RETENTION};
-use crate::ledger::{HOLDS_LOCK, LOCK_SPACE, State, Step, StepAction, Verdict, name_of, receipts};
+use crate::ledger::{
+    HOLDS_LOCK, LOCK_SPACE, Phases, State, Step, StepAction, Verdict, name_of, receipts,
+};
 use crate::{failpoint, time};
 
 const MAX_PASSES: usize = 6;
@@ -237,10 +239,12 @@ fn receipts_of(
 
 fn count(engine: &Engine, planned: &Planned, changes: &Changes) {
     let (metrics, plan, world) = (&engine.metrics, &planned.plan, &planned.world);
-    metrics.observe("instantiate", planned.time_reading);
-    metrics.observe("model", plan.time_modelling);
-    metrics.observe("solve", planned.time_solving.saturating_sub(plan.time_modelling));
-    metrics.observe("check", planned.time_checking);
+    let Phases { instantiate, model, solve, check } = planned.milliseconds;
+    for (phase, time) in
+        [("instantiate", instantiate), ("model", model), ("solve", solve), ("check", check)]
+    {
+        metrics.observe(phase, Duration::from_secs_f64(time / 1000.0));
+    }
     metrics.solver_runs.of(plan.solver.name()).inc();
     metrics.solver_fallbacks.inc_by(u64::from(plan.fell_back));
     metrics.cells_instantiated.inc_by(world.cells_instantiated as u64);

@@ -232,8 +232,9 @@ impl<'a> Report<'a> {
     }
 
     fn finish(self) {
+        let rows = self.bar.position();
         self.bar.finish_and_clear();
         self.around.metrics.scan_progress.set(1.0);
-        tracing::info!("read {} rows", self.bar.position());
+        tracing::info!("read {rows} rows");
     }
 }

@@ -33,6 +33,8 @@ impl Follower {
         } else {
             self.find_gap(&client, &server, slot, publication).await?
         };
+        // Publishing a table is DDL too.
+        patiently(|| self.around.catalog.refresh(&client)).await?;
         drop(client);
         self.reconcile(gap).await?;
         let position = self.flush().await?;

@@ -154,7 +154,7 @@ impl Follower {
         {
             return Ok(position);
         }
-        if changes != self.changes_at_last_pulse {
+        if changes != self.changes_at_last_pulse || self.writer.checkpoint.pulse == 0 {
             // Only a count that the database cannot lose in a crash may be held against it.
             let beat = "UPDATE p2e2.meta SET pulse = pulse + 1 RETURNING pulse, set_config('synchronous_commit', 'local', true)";
             let beat = || async {

@@ -132,3 +132,6 @@ fn pin_key(request: Uuid, id: &RowId) -> Vec<u8> {
 fn erased_key(id: &RowId, column: i16) -> Vec<u8> {
     [b"e", &column.to_be_bytes()[..], id.bytes()].concat()
 }
+
+#[cfg(test)]
+mod formats;

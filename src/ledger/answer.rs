@@ -164,6 +164,17 @@ pub struct Verdict {
     /// Of the whole batch.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub work: Option<Work>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub milliseconds: Option<Phases>,
+}
+
+/// How long planning took.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Phases {
+    pub instantiate: f64,
+    pub model: f64,
+    pub solve: f64,
+    pub check: f64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]

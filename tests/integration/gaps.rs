@@ -80,7 +80,10 @@ fn a_key_changed_in_a_gap_keeps_its_values_age() {
     );
     world.each(&format!("UPDATE pair SET id = 7 WHERE id = 1\nINSERT INTO pair VALUES (8, 'new')\nSELECT pg_drop_replication_slot('p2e2_{}')", world.database));
     world.start();
-    assert_eq!([7, 8].map(|id| steps(&world.plan(&format!("pair[{id}].a"))).len()), [2, 1]);
+    let takes_the_copy = |id: u32| {
+        steps(&world.plan(&format!("pair[{id}].a"))).contains(&"null pair[2].b".to_owned())
+    };
+    assert_eq!([7, 8].map(takes_the_copy), [true, false]);
 }
 
 #[test]

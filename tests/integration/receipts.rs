@@ -117,3 +117,26 @@ fn after_a_restore_from_an_old_backup_the_export_erases_everything_again() {
             .all(|change| !change.starts_with("new"))
     );
 }
+
+#[test]
+fn a_schema_and_an_export_of_format_1_open_whole() {
+    let world = World::new(include_str!("../data/format-1/database.sql"));
+    world.sql("RESET ALL");
+    world.write("receipts.jsonl", include_str!("../data/format-1/receipts.jsonl"));
+    world
+        .configure(include_str!("../../config/social/p2e2.toml").split_once("\n\n").unwrap().1)
+        .start();
+    let requests = world.get("/v1/requests")["requests"].clone();
+    assert_eq!(
+        [0, 1, 2].map(|place| text(&requests[place]["state"])),
+        ["pending", "blocked", "done"]
+    );
+    assert_eq!(steps(&requests[2]), ["null posts[4].likes", "rebuild statistics[101].total_likes"]);
+    assert_blocked(&world.plan("posts[3]"), &["audit"]);
+    assert_has(&world.ok("verify --against receipts.jsonl"), &["Verified: 1 receipt"]);
+    assert_eq!(world.get("/v1/events")["events"].as_array().unwrap().len(), 3);
+    assert_has(
+        &steps(&world.hurry(text(&requests[0]["id"]))).join(" "),
+        &["null posts[4].location"],
+    );
+}

@@ -103,16 +103,16 @@ fn on_pagila_a_customer_goes_from_every_partition_once_a_hold_is_released() {
     assert_eq!(erase_exactly(&world, "customer[1]", &["last_update"]).len(), 1 + rows + 1);
     assert_eq!((world.sql(&owned(1)).len(), world.one(sales)), (0, "t".into()));
 
-    let payment = world.one("SELECT format('payment[%s, %s]', payment_date, payment_id) FROM payment_p2022_07 WHERE customer_id = 2 LIMIT 1");
+    let payment = world.one("SELECT format('payment[%s, %s]', payment_date, payment_id) FROM payment_p2022_07 WHERE customer_id = 3 LIMIT 1");
     let hold = &world.post(
         "/v1/holds",
         serde_json::json!({ "targets": [target(&payment)], "reason": "dispute" }),
     )["holds"][0]["id"];
-    let blocked = world.erase("customer[2]");
+    let blocked = world.erase("customer[3]");
     assert_blocked(&blocked, &[text(hold), "public.payment["]);
     world.ok(&format!("hold release {}", text(hold)));
     assert_eq!(
-        (world.outcome(text(&blocked["id"]))["state"].as_str(), world.sql(&owned(2)).len()),
+        (world.outcome(text(&blocked["id"]))["state"].as_str(), world.sql(&owned(3)).len()),
         (Some("done"), 0)
     );
 }

@@ -259,10 +259,8 @@ fn teardown_asks_first_and_leaves_nothing() {
     assert_has(&world.cli("teardown --yes").err, &["stop it first"]);
     world.stop();
     assert_eq!((world.cli_with(&["teardown"], "no\n").code, world.one(leftovers)), (1, "3".into()));
-    assert_eq!(
-        (world.cli_with(&["teardown"], "yes\n").code, world.one(leftovers)),
-        (0, "0".into())
-    );
+    let confirmed = world.cli_with(&["teardown"], "yes\n");
+    assert_eq!((confirmed.code, world.one(leftovers)), (0, "0".into()), "{}", confirmed.err);
     world.start();
 }
 

@@ -72,7 +72,7 @@ impl PrivateServer {
 
     /// Runs one of the server's programs as its owner, in the folder that holds `data`.
     pub fn run(&self, program: &str, arguments: &[&str]) -> Result<()> {
-        let mut command = self.command(&self.programs.join(program));
+        let mut command = self.command(&self.program(program));
         let output = command.args(arguments).stdin(Stdio::null()).output()?;
         if output.status.success() {
             return Ok(());
@@ -90,6 +90,11 @@ impl PrivateServer {
         std::fs::set_permissions(&path, std::os::unix::fs::PermissionsExt::from_mode(0o600))?;
         self.hand_over(&path)?;
         Ok(path)
+    }
+
+    /// One of the programs beside the server's, such as `pgbench`.
+    pub fn program(&self, name: &str) -> PathBuf {
+        self.programs.join(name)
     }
 
     /// The folder that holds `data`.

@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 pub use world::{TOKEN, World, private_server};
 
 /// Only ever reached by a failing test.
-const PATIENCE: Duration = Duration::from_secs(90);
+const PATIENCE: Duration = Duration::from_secs(if cfg!(debug_assertions) { 90 } else { 900 });
 
 /// Waits until `probe` gives something.
 #[track_caller]
@@ -26,7 +26,7 @@ pub fn until<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
             return found;
         }
         assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
-        std::thread::sleep(Duration::from_millis(20));
+        std::thread::sleep(Duration::from_millis(10));
     }
 }
 

@@ -1,0 +1,248 @@
+//! Keeping up with the log.
+
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use crate::support::World;
+use crate::{medians, seconds, world};
+
+const CONFIG: &str = "[tables.t]";
+
+fn table(key_type: &str) -> String {
+    format!(
+        "CREATE TABLE t (id {key_type} PRIMARY KEY, name text, email text, score int, seen timestamptz, active boolean);"
+    )
+}
+
+/// Inserts the rows numbered `first` to `last`, whose keys are `key` of `n`.
+fn insert(key: &str, first: &str, last: &str) -> String {
+    format!(
+        "INSERT INTO t SELECT {key}, 'name ' || n, md5(n::text) || '@example.org', n % 1000, now(), n % 2 = 0 FROM generate_series({first}, {last}) n;"
+    )
+}
+
+fn run(command: &mut Command) -> String {
+    let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+fn process_field(world: &World, file: &str, field: impl Fn(&str) -> Option<f64>) -> f64 {
+    field(&std::fs::read_to_string(format!("/proc/{}/{file}", world.process_id())).unwrap())
+        .unwrap()
+}
+
+fn peak_megabytes(world: &World) -> f64 {
+    process_field(world, "status", |status| {
+        status.split_once("VmHWM:")?.1.split_whitespace().next()?.parse().ok()
+    }) / 1000.0
+}
+
+fn processor_seconds(world: &World) -> f64 {
+    process_field(world, "stat", |stat| {
+        stat.split_whitespace().skip(13).take(2).map(|ticks| ticks.parse::<f64>().ok()).sum()
+    }) / 100.0
+}
+
+fn index_bytes(world: &World) -> f64 {
+    run(Command::new("du").arg("-sB1").arg(world.path("p2e2-state")))
+        .split_whitespace()
+        .next()
+        .unwrap()
+        .parse()
+        .unwrap()
+}
+
+fn catch_up(world: &World) {
+    world.get("/v1/verification");
+}
+
+pub fn drain_integer_keys() {
+    drain("bigint", "n");
+}
+
+pub fn drain_uuid_keys() {
+    drain("uuid", "md5(n::text)::uuid");
+}
+
+/// 2,000 transactions, each of 500 inserts and 500 updates of rows picked at random.
+fn drain(key_type: &str, key: &str) {
+    let world = world(&table(key_type));
+    world.configure(CONFIG).start();
+    world.stop();
+    let slot = format!("p2e2_{}", world.database);
+    let copy_slot = |from: &str, to: &str| {
+        world.wait_for("SELECT count(*) FROM pg_replication_slots WHERE active", "0");
+        world.sql(&format!("SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE slot_name = '{to}'"));
+        world.sql(&format!("SELECT pg_copy_logical_replication_slot('{from}', '{to}')"));
+    };
+    copy_slot(&slot, "pristine");
+    let in_folder =
+        |script: &str| run(Command::new("sh").args(["-c", script]).current_dir(world.path("")));
+    in_folder("cp -a p2e2-state pristine");
+    world.sql(&format!(
+        "DO $$ BEGIN PERFORM setseed(0.5); FOR batch IN 0..1999 LOOP {}
+             UPDATE t SET score = score + 1, seen = now() WHERE id = ANY(ARRAY(
+                 SELECT {key} FROM (SELECT 1 + step * (batch + 1) + floor(random() * (batch + 1))::bigint n FROM generate_series(0, 499) step) picked));
+             COMMIT; END LOOP; END $$",
+        insert(key, "batch * 500 + 1", "batch * 500 + 500")
+    ));
+    let end = world.one("SELECT pg_current_wal_lsn()");
+    world.each("VACUUM t\nCHECKPOINT");
+    let [theirs, ours, processor, memory, size] = medians(3, |_| {
+        copy_slot("pristine", &slot);
+        let options = [
+            "--start",
+            "--no-loop",
+            "-f",
+            "/dev/null",
+            "-F",
+            "0",
+            "-E",
+            &end,
+            "-o",
+            "proto_version=1",
+            "-o",
+            &format!("publication_names={slot}"),
+        ];
+        let theirs = seconds(|| {
+            drop(run(Command::new(world.server.program("pg_recvlogical"))
+                .args(["-d", &world.url, "-S", &slot])
+                .args(options)))
+        });
+        copy_slot("pristine", &slot);
+        in_folder("rm -r p2e2-state && cp -a pristine p2e2-state");
+        let ours = seconds(|| {
+            world.start();
+            catch_up(&world);
+        });
+        assert_eq!(
+            [world.metric("p2e2_changes_total"), world.metric("p2e2_gaps_total")],
+            [2e6, 0.0]
+        );
+        let (processor, memory) = (processor_seconds(&world), peak_megabytes(&world));
+        world.stop();
+        [theirs, ours, processor, memory, index_bytes(&world) / 1e6]
+    });
+    println!(
+        "2M changes, {key_type} keys: pg_recvlogical {theirs:.1} s, p2e2 {ours:.1} s, ratio {:.2}",
+        ours / theirs
+    );
+    println!(
+        "p2e2 used {processor:.1} s of processor and {memory:.0} MB; the index has {size:.0} bytes a row"
+    );
+}
+
+fn filled(rows: u32) -> World {
+    let world = world(&table("bigint"));
+    world.each(&format!("{}\nVACUUM ANALYZE t\nCHECKPOINT", insert("n", "1", &rows.to_string())));
+    world
+}
+
+/// Loads from nothing, and returns the time, the peak memory and the index's bytes.
+fn first_start(world: &World) -> [f64; 3] {
+    let _ = std::fs::remove_dir_all(world.path("p2e2-state"));
+    let (time, memory) = (seconds(|| world.configure(CONFIG).start()), peak_megabytes(world));
+    world.stop();
+    [time, memory, index_bytes(world)]
+}
+
+pub fn snapshot() {
+    let world = filled(1_000_000);
+    let [copy, ours, memory, size] = medians(5, |_| {
+        let copy = seconds(|| {
+            drop(run(Command::new(world.server.program("psql")).args([
+                &world.url,
+                "-o",
+                "/dev/null",
+                "-c",
+                "COPY t TO STDOUT",
+            ])))
+        });
+        let [ours, memory, size] = first_start(&world);
+        [copy, ours, memory, size / 1e6]
+    });
+    println!(
+        "1M rows: COPY {copy:.2} s, p2e2 from start to ready {ours:.2} s, ratio {:.2}; {memory:.0} MB; {size:.0} bytes a row",
+        ours / copy
+    );
+}
+
+pub fn memory() {
+    let world = filled(10_000_000);
+    let [time, loading, size] = first_start(&world);
+    world.start();
+    world.sql("UPDATE t SET score = -1 WHERE id % 31 = 0");
+    catch_up(&world);
+    println!("10M rows: loaded in {time:.1} s with {loading:.0} MB, {:.0} bytes a row", size / 1e7);
+    println!("after a restart and an update in every bucket: {:.0} MB", peak_megabytes(&world));
+    world.sql("TRUNCATE t");
+}
+
+pub fn large_transaction() {
+    let world = world(&table("bigint"));
+    world.configure(CONFIG).start();
+    world.sql(&insert("n", "1", "5000000"));
+    let time = seconds(|| catch_up(&world));
+    assert_eq!(world.metric("p2e2_changes_total"), 5e6);
+    println!(
+        "one transaction of 5M rows: indexed {time:.1} s after its commit, with {:.0} MB",
+        peak_megabytes(&world)
+    );
+}
+
+/// 1,000 transactions a second for 20 seconds, each updating five rows picked at random.
+pub fn latency() {
+    let world = filled(1_000_000);
+    world.configure(CONFIG).start();
+    let (mut client, mut rng, started) =
+        (world.connect(), fastrand::Rng::with_seed(1), Instant::now());
+    let update = client.prepare("UPDATE t SET score = score + 1 WHERE id = ANY($1)").unwrap();
+    for transaction in 0..20_000 {
+        std::thread::sleep(Duration::from_millis(transaction).saturating_sub(started.elapsed()));
+        client
+            .execute(&update, &[&(0..5).map(|_| rng.i64(1..=1_000_000)).collect::<Vec<_>>()])
+            .unwrap();
+    }
+    let rate = 100_000.0 / started.elapsed().as_secs_f64();
+    catch_up(&world);
+    let within = |bound: &f64| {
+        world.metric(&format!("p2e2_index_delay_seconds_bucket{{le=\"{bound}\"}}"))
+            / world.metric("p2e2_index_delay_seconds_count")
+    };
+    let shares = [0.01, 0.025, 0.05, 0.1]
+        .map(|bound| format!("{:.2}% within {:.0} ms", within(&bound) * 100.0, bound * 1000.0));
+    println!("commit to indexed at {rate:.0} changes/s: {}", shares.join(", "));
+}
+
+pub fn cost_to_the_application() {
+    let world = world("");
+    let pgbench = |options: &str| {
+        run(Command::new(world.server.program("pgbench")).args(options.split(' ')).arg(&world.url))
+    };
+    let rate = || {
+        pgbench("-n -c 4 -j 2 -T 10 -M prepared")
+            .split_once("tps = ")
+            .unwrap()
+            .1
+            .split(' ')
+            .next()
+            .unwrap()
+            .parse::<f64>()
+            .unwrap()
+    };
+    pgbench("-i -q -s 10");
+    world.configure("[tables]\npgbench_accounts = {}\npgbench_tellers = {}\npgbench_branches = {}");
+    let [alone, beside] = medians(3, |_| {
+        let alone = rate();
+        world.start();
+        let beside = rate();
+        world.stop();
+        world.ok("teardown --yes");
+        [alone, beside]
+    });
+    println!(
+        "pgbench, scale 10, 4 clients: {alone:.0} transactions/s alone, {beside:.0} with p2e2 on the same cores ({:.0}%)",
+        100.0 * (beside / alone - 1.0)
+    );
+}
