@@ -46,7 +46,7 @@ export function svg(tag, attributes = {}, ...children) {
  * @param {(data: T) => Child[]} draw
  */
 export function region(draw) {
-  const element = html("div", { class: "stack" });
+  const element = html("div", { class: "stack" }, html("p", { class: "empty" }, "Loading…"));
   let shown = "";
   /** @param {T} data */
   const update = (data) => {

@@ -160,6 +160,8 @@ pub fn on_tpch() {
         let share = |part: usize| &customers[(3 * run + part) * 1000..][..1000];
         let targets: Vec<_> =
             share(0).iter().map(|id| target(&format!("customer[{id}].comment"))).collect();
+        // The baselines' writes of the run before are not this run's to pay for.
+        world.get("/v1/verification");
         let request = world.post("/v1/requests", json!({ "targets": targets, "wait": true }));
         let times = format!(
             "SELECT extract(epoch FROM finished_at - created_at) FROM p2e2.requests WHERE id = '{}'",

@@ -3,7 +3,7 @@ import { badge, card, html, region, svg, table } from "../dom.js";
 import { shortTable } from "../format.js";
 import { BOX, beside, box, edge, legend, PILL, pill } from "../shapes.js";
 
-const [COLUMN, ROW] = [BOX.width + PILL.width + 90, BOX.height + 26];
+const [COLUMN, ROW] = [BOX.width + PILL.width + 64, BOX.height + 26];
 
 /** @param {ColumnName} name */
 const label = (name) => `${shortTable(name.table)}.${name.column}`;
@@ -90,7 +90,7 @@ function ruleGraph(schema) {
   return html(
     "div",
     { class: "canvas" },
-    svg("svg", { ...size, role: "img", "aria-label": "The rules; the table below lists them" }, edges, nodes),
+    svg("svg", { ...size, viewBox: `0 0 ${size.width} ${size.height}`, class: size.width < 1800 ? "fit" : "", role: "img", "aria-label": "The rules; the table below lists them" }, edges, nodes),
   );
 }
 

@@ -9,6 +9,7 @@ use super::{indexes, personal, user_relations};
 use crate::catalog::{Action, Column, Effect, Model, Table, words};
 use crate::config::Config;
 use crate::error::Result;
+use crate::follow::publication;
 use crate::follow::server::{ServerState, Slot};
 use crate::ledger::Installation;
 use crate::time::{self, Period};
@@ -31,15 +32,10 @@ pub async fn check(client: &ClientWrapper, config: &Config) -> Result<(Report, M
         .extend(server.obstacles(config).iter().chain(&model.problems).map(ToString::to_string));
     #[cfg(feature = "kafka")]
     if let Some(kafka) = &config.kafka {
-        match p2e2_kafka::Reader::new(&kafka.client("p2e2-check"))
-            .and_then(|reader| reader.partitions(|_| false))
-        {
-            Err(error @ p2e2_kafka::Error::Settings(_)) => report.errors.push(error.to_string()),
-            reached => report.warnings.extend(reached.err().map(|error| error.to_string())),
-        }
+        report.topics(kafka, &model);
     }
     if !server.is_standby {
-        report.first_start(client, config, &model, &server.own_name(config)).await?;
+        report.first_start(client, config, &model, &server).await?;
     }
     for table in &model.tables {
         report.table(table);
@@ -63,8 +59,9 @@ impl Report {
         client: &Client,
         config: &Config,
         model: &Model,
-        name: &str,
+        server: &ServerState,
     ) -> Result<()> {
+        let name = &server.own_name(config);
         let facts = "SELECT quote_ident(current_user), quote_ident(current_database()), has_database_privilege(current_database(), 'CREATE'),
                             coalesce(has_schema_privilege(to_regnamespace('p2e2'), 'CREATE'), false),
                             EXISTS (SELECT FROM pg_publication WHERE pubname = $1),
@@ -103,10 +100,17 @@ impl Report {
             .get::<_, Vec<String>>(0)
             .join(", ");
         if !tables.is_empty() {
-            self.errors.push(format!("{role} may not publish {tables}; have an administrator run {}", match facts.get(4) {
-                true => format!("ALTER PUBLICATION {} ADD TABLE {tables};", ident(name)),
-                false => format!("CREATE PUBLICATION {} FOR TABLE {tables} WITH (publish_via_partition_root = true);", ident(name)),
-            }));
+            self.errors.push(format!(
+                "{role} may not publish {tables}; have an administrator run {}",
+                match facts.get(4) {
+                    true => format!("ALTER PUBLICATION {} ADD TABLE {tables};", ident(name)),
+                    false => format!(
+                        "CREATE PUBLICATION {} FOR TABLE {tables} WITH {};",
+                        ident(name),
+                        publication::options(server.version)
+                    ),
+                }
+            ));
         }
         if !facts.get::<_, bool>(5) && Slot::find(client, name).await?.is_none() {
             self.errors.push("every replication slot is in use; raise max_replication_slots and restart PostgreSQL".into());
@@ -115,6 +119,40 @@ impl Report {
             self.notes.push("max_slot_wal_keep_size is unlimited, so the log grows for as long as the daemon is stopped; with a limit, p2e2 resyncs instead".into());
         }
         Ok(())
+    }
+
+    #[cfg(feature = "kafka")]
+    fn topics(&mut self, kafka: &crate::config::Kafka, model: &Model) {
+        let topics = match p2e2_kafka::Reader::new(&kafka.client("p2e2-check"))
+            .and_then(|reader| reader.partitions(|_| true))
+        {
+            Ok(partitions) => partitions.into_iter().map(|(topic, _)| topic).collect::<Vec<_>>(),
+            Err(error @ p2e2_kafka::Error::Settings(_)) => {
+                return self.errors.push(error.to_string());
+            }
+            Err(error) => return self.warnings.push(error.to_string()),
+        };
+        for topic in [&kafka.requests, &kafka.dead_letters, &kafka.events]
+            .into_iter()
+            .flatten()
+            .filter(|topic| !topics.contains(topic))
+        {
+            self.warnings.push(format!(
+                "the topic {topic} does not exist; create it, unless the brokers do on first use"
+            ));
+        }
+        let followed: Vec<&String> = topics
+            .iter()
+            .filter(|topic| kafka.changes.iter().any(|pattern| pattern.is_match(topic)))
+            .collect();
+        for table in model.followed().filter(|_| !kafka.changes.is_empty()) {
+            let mut names =
+                table.facts.partitions.iter().map(|part| &part.name).chain([&table.name]);
+            if !names.any(|name| followed.iter().any(|topic| topic.ends_with(&format!(".{name}"))))
+            {
+                self.warnings.push(format!("no topic in [kafka] changes is named after {}; unless it is empty or rerouted, its writes go unseen", table.display));
+            }
+        }
     }
 
     fn table(&mut self, table: &Table) {

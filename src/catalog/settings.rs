@@ -83,6 +83,7 @@ fn require_publishable(table: &Table, place: &Place) -> Result<()> {
         _ if table.schema == "p2e2" => format!("{name} belongs to p2e2 itself"),
         _ if !facts.logged => format!("{name} is unlogged, so its writes cannot be followed; run ALTER TABLE {name} SET LOGGED"),
         _ if facts.has_heirs => format!("other tables inherit from {name}, and their keys can collide; name each of them instead"),
+        _ if facts.has_virtual_column && table.has_generated_identity() => format!("{name} has a virtual column and REPLICA IDENTITY FULL, and publishing it would make the application's updates fail; change either"),
         (.., Some((part, _))) => format!(
             "{part} has no replica identity, and publishing it would make the application's updates fail; \
              add a primary key that is not deferrable, or run ALTER TABLE {part} REPLICA IDENTITY FULL and set `key`"
@@ -127,6 +128,9 @@ fn choose_address(table: &mut Table, place: &Place, section: Option<&TableConfig
         return Err(place.error(format!(
             "no unique index of {name} lies within `key`, so a key could mean several rows"
         )));
+    }
+    if facts.deferrable_keys.iter().any(|unique| within(unique, &key)) {
+        return Err(place.error(format!("the key of {name} is deferrable, so the log can show two rows under one key; choose another `key`")));
     }
     let is_logged =
         |columns: &&Vec<String>| partial.iter().all(|identity| within(columns, identity));

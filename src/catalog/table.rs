@@ -58,6 +58,8 @@ pub struct Facts {
     pub partition_key: Vec<String>,
     pub primary_key: Vec<String>,
     pub unique_keys: Vec<Vec<String>>,
+    pub deferrable_keys: Vec<Vec<String>>,
+    pub has_virtual_column: bool,
     /// The replica identity's columns for the table and each partition: none for NOTHING, and
     /// `None` for FULL.
     pub identities: Vec<(String, Option<Vec<String>>)>,
@@ -180,6 +182,18 @@ impl Column {
 impl Table {
     pub fn is_partitioned(&self) -> bool {
         self.facts.kind == "p"
+    }
+
+    pub fn has_expiry(&self) -> bool {
+        self.retain.is_some()
+            || self.expires_at.is_some()
+            || self.columns.iter().any(|column| column.retain.is_some())
+    }
+
+    /// PostgreSQL 18 refuses to update such a table unless its generated columns are published too.
+    pub fn has_generated_identity(&self) -> bool {
+        self.facts.identities.iter().any(|(_, columns)| columns.is_none())
+            && self.columns.iter().any(Column::is_generated)
     }
 
     pub fn sql(&self) -> String {

@@ -27,6 +27,8 @@ SELECT c.oid, n.nspname::text, c.relname::text, format('%I.%I', n.nspname, c.rel
                WHERE p.partrelid = ANY(family.oids)),
            'primary_key', coalesce((SELECT columns FROM unique_index WHERE indrelid = c.oid AND indisprimary), '{}'),
            'unique_keys', ARRAY(SELECT to_json(columns) FROM unique_index WHERE indrelid = c.oid ORDER BY columns),
+           'deferrable_keys', ARRAY(SELECT to_json(columns) FROM unique_index WHERE indrelid = c.oid AND NOT indimmediate ORDER BY columns),
+           'has_virtual_column', EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attgenerated = 'v' AND NOT attisdropped),
            'identities', ARRAY(
                SELECT json_build_array(p.oid::regclass::text, CASE WHEN p.relreplident <> 'f' THEN coalesce(
                    (SELECT columns FROM unique_index

@@ -236,5 +236,10 @@ pub enum ReceiptAction {
     /// Write all receipts as JSON Lines
     Export { file: PathBuf },
     /// Erase again what the receipts list, after the database was restored
-    Replay { file: PathBuf },
+    Replay {
+        file: PathBuf,
+        /// Also erase cells and rows that have been written anew since
+        #[arg(long)]
+        all: bool,
+    },
 }

@@ -10,7 +10,7 @@ use super::arguments::ReceiptAction;
 use super::render::{self, count};
 use super::{Client, Succeeded, erase};
 use crate::daemon::intake::NewRequest;
-use crate::daemon::verify::Verification;
+use crate::daemon::verify::{Erased, Verification};
 use crate::erase::targets::{MAX_TARGETS, Wanted, raw};
 use crate::error::{Kind, Result, file_error};
 use crate::ledger::receipts::{self, Receipt};
@@ -82,7 +82,7 @@ pub async fn verify(client: &Client, against: Option<&Path>) -> Result<Succeeded
 pub async fn receipts(client: &Client, action: ReceiptAction) -> Result<Succeeded> {
     match action {
         ReceiptAction::Export { file } => export(client, &file).await,
-        ReceiptAction::Replay { file } => replay(client, &file).await,
+        ReceiptAction::Replay { file, all } => replay(client, &file, all).await,
     }
 }
 
@@ -112,15 +112,8 @@ async fn export(client: &Client, file: &Path) -> Result<Succeeded> {
 }
 
 /// Files each receipt's erasures again, except where a new value has been written since.
-async fn replay(client: &Client, file: &Path) -> Result<Succeeded> {
+async fn replay(client: &Client, file: &Path, even_rewritten: bool) -> Result<Succeeded> {
     let receipts = read_export(file)?;
-    let rewritten: HashSet<Spot> = client
-        .get::<Verification>("/v1/verification")
-        .await?
-        .new_writes
-        .into_iter()
-        .map(|finding| finding.spot)
-        .collect();
     let (mut filed, mut succeeded) = (Vec::new(), true);
     for body in receipts.iter().filter_map(Receipt::read).filter(|body| body.state == State::Done) {
         // What a row's deletion took along, it will take along again.
@@ -128,16 +121,24 @@ async fn replay(client: &Client, file: &Path) -> Result<Succeeded> {
             step.action != StepAction::Rebuild
                 && step.because.as_ref().is_none_or(|because| because.spot.column.is_some())
         });
-        let mut spots: Vec<Spot> = body
-            .targets
-            .into_iter()
-            .map(Spot::from)
-            .chain(steps.map(|step| step.spot))
-            .filter(|spot| !rewritten.contains(spot))
-            .collect();
+        let mut spots: Vec<Spot> =
+            body.targets.into_iter().map(Spot::from).chain(steps.map(|step| step.spot)).collect();
         spots.sort();
         spots.dedup();
         for part in spots.chunks(MAX_TARGETS) {
+            let erased = Erased { spots: part.to_vec(), position: body.position };
+            let rewritten: HashSet<Spot> = if even_rewritten {
+                HashSet::default()
+            } else {
+                client.post("/v1/verification", &erased).await?
+            };
+            rewritten.iter().for_each(|spot| {
+                eprintln!("note: {spot} has been written anew, and stays; --all erases it too")
+            });
+            let part: Vec<&Spot> = part.iter().filter(|spot| !rewritten.contains(spot)).collect();
+            if part.is_empty() {
+                continue;
+            }
             let wanted = |spot: &Spot| Wanted {
                 table: spot.table.clone(),
                 key: raw(&spot.key),
@@ -147,7 +148,7 @@ async fn replay(client: &Client, file: &Path) -> Result<Succeeded> {
             };
             let requested_by = Some(format!("replay of {}", body.request_id));
             let request = NewRequest {
-                targets: part.iter().map(wanted).collect(),
+                targets: part.into_iter().map(wanted).collect(),
                 now: Some(true),
                 requested_by,
                 ..NewRequest::default()

@@ -1,7 +1,7 @@
 //! Runs requests when they are due, in batches, one transaction at a time.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use uuid::Uuid;
 
@@ -15,6 +15,9 @@ use crate::ledger::{State, Verdict};
 
 /// Requests filed through SQL under Debezium, and new expiries, announce themselves in no other way.
 const POLL: Duration = Duration::from_millis(200);
+
+/// After this long, the queue and the timers are looked at again before more is tried.
+const TURN: Duration = Duration::from_secs(5);
 
 pub async fn run(daemon: Arc<Daemon>, engine: Arc<Engine>, leader: Arc<Connection>) -> Result<()> {
     let settings = &engine.config.erasure;
@@ -31,8 +34,12 @@ pub async fn run(daemon: Arc<Daemon>, engine: Arc<Engine>, leader: Arc<Connectio
             let timer = timers.tick(&daemon, &engine, &leader, &model).await?;
             let (ready, next) =
                 requests::ready(&leader, settings.grace.margin(), settings.batch_size).await?;
-            for batch in batches(&ready, settings.batch_size) {
-                run_batch(&daemon, &engine, &leader, batch).await?;
+            let until = Instant::now() + TURN;
+            for batch in batches(&ready, settings.batch_size)
+                .into_iter()
+                .take_while(|_| Instant::now() < until)
+            {
+                run_batch(&daemon, &engine, &leader, batch, until).await?;
             }
             Ok::<_, crate::error::Error>(if ready.is_empty() {
                 next.into_iter().chain(timer).min()
@@ -69,14 +76,16 @@ fn batches(ready: &[Ready], size: usize) -> Vec<Vec<Uuid>> {
     batches.into_iter().map(|(.., ids)| ids).collect()
 }
 
-/// A batch that fails is halved until the requests at fault stand alone.
+/// A batch that fails is halved until the requests at fault stand alone. What is left at `until`
+/// is put off, and comes back in smaller batches.
 async fn run_batch(
     daemon: &Daemon,
     engine: &Engine,
     leader: &Connection,
     batch: Vec<Uuid>,
+    until: Instant,
 ) -> Result<()> {
-    let mut pending = vec![batch];
+    let (mut pending, mut is_first_failure) = (vec![batch], true);
     while let Some(mut ids) = pending.pop() {
         let generation = engine.catalog.model().generation;
         let outcome = erase::erase(engine, leader, &ids).await;
@@ -86,15 +95,24 @@ async fn run_batch(
             Err(error) if error.kind == Kind::Unavailable => return Err(error),
             Err(error) => error,
         };
-        let may_be_outdated = error.kind != Kind::Contention;
+        let may_be_outdated = error.kind == Kind::SchemaChanged
+            || error.kind != Kind::Contention && std::mem::take(&mut is_first_failure);
         if may_be_outdated && engine.catalog.recompile(leader).await?.generation > generation {
             pending.push(ids);
+        } else if ids.len() > 1 && Instant::now() > until {
+            pending.push(ids);
+            return requests::postpone(
+                leader,
+                &pending.concat(),
+                &format!("waiting to try again, as its batch failed: {error}"),
+            )
+            .await;
         } else if ids.len() > 1 {
             let later = ids.split_off(ids.len() / 2);
             pending.extend([later, ids]);
         } else if error.kind == Kind::Contention {
             tracing::info!(request_id = %ids[0], "will try again: {error}");
-            requests::postpone(leader, ids[0], &format!("waiting to try again: {error}")).await?;
+            requests::postpone(leader, &ids, &format!("waiting to try again: {error}")).await?;
         } else {
             let state = if matches!(error.kind, Kind::Refused | Kind::Config) {
                 State::Blocked

@@ -231,7 +231,7 @@ pub struct Upcoming {
 pub async fn outlook(engine: &Engine, within: Period) -> Result<Outlook> {
     let model = engine.current_model().await?;
     engine.stream.catch_up(model.generation).await?;
-    let client = engine.pool.get().await?;
+    let client = engine.readers.get().await?;
     let (source, settings, now) =
         (engine.live_source(&client, &model), &engine.config.erasure, time::now());
     let until = within.after(now);

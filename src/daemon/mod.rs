@@ -238,7 +238,11 @@ impl Daemon {
         };
         let (follower, stream) =
             Follower::new(around.clone(), installation, info.pool(config.database.limits, 2)?)?;
-        Ok((Arc::new(leader), Arc::new(Engine { around, stream }), follower))
+        Ok((
+            Arc::new(leader),
+            Arc::new(Engine { around, stream, readers: info.pool(config.database.limits, 4)? }),
+            follower,
+        ))
     }
 
     /// sled lets go of its files only a moment after the last term's index is dropped.

@@ -46,7 +46,7 @@ pub async fn verify(engine: &Engine) -> Result<Verification> {
     let mut last: Option<Receipt> = None;
     loop {
         engine.stream.catch_up(model.generation).await?;
-        let client = engine.pool.get().await?;
+        let client = engine.readers.get().await?;
         let page =
             receipts::after(&client, last.as_ref().map_or(i64::MIN, |last| last.seq), PAGE).await?;
         if page.is_empty() {
@@ -86,6 +86,27 @@ pub async fn verify(engine: &Engine) -> Result<Verification> {
         head: last.map(|last| last.hash),
         ..result
     })
+}
+
+/// What one receipt lists, which the database may no longer know of.
+#[derive(Serialize, Deserialize)]
+pub struct Erased {
+    pub spots: Vec<Spot>,
+    pub position: Moment,
+}
+
+/// Those of them that have been written anew.
+pub async fn new_writes(engine: &Engine, erased: Erased) -> Result<Vec<Spot>> {
+    let model = engine.current_model().await?;
+    engine.stream.catch_up(model.generation).await?;
+    let erased: Vec<_> =
+        erased.spots.into_iter().map(|spot| (spot, Uuid::nil(), erased.position)).collect();
+    let found = present(&engine.source(&*engine.readers.get().await?, &model), &erased).await?;
+    Ok(found
+        .into_iter()
+        .filter(|(_, is_restored)| !is_restored)
+        .map(|(place, _)| erased[place].0.clone())
+        .collect())
 }
 
 /// The places of those that are present again, each with whether it counts as restored. Tables

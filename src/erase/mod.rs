@@ -27,6 +27,8 @@ use crate::ledger::{State, Verdict};
 pub struct Engine {
     pub around: Surroundings,
     pub stream: Handle,
+    /// For plans and reports that people ask for, so that slow ones starve nothing else.
+    pub readers: deadpool_postgres::Pool,
 }
 
 impl std::ops::Deref for Engine {
@@ -48,7 +50,7 @@ impl Engine {
     }
 
     pub async fn current_model(&self) -> Result<Arc<Model>> {
-        self.catalog.refresh(&*self.pool.get().await?).await
+        self.catalog.refresh(&*self.readers.get().await?).await
     }
 
     /// What `job` would do now. Changes nothing. With `live`, only what has changed is read again.
@@ -58,7 +60,7 @@ impl Engine {
         loop {
             tries += 1;
             self.stream.catch_up(model.generation).await?;
-            let client = self.pool.get().await?;
+            let client = self.readers.get().await?;
             let source =
                 if live { self.live_source(&client, &model) } else { self.source(&client, &model) };
             self.cache.expire(live);

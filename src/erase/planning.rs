@@ -12,9 +12,6 @@ use crate::plan::{self, Goal, Node, Ownership, Plan, Search};
 use crate::stamp::Moment;
 use crate::time;
 
-/// How long the instances recorded for an application's erasure stand without being read again.
-const RECORD_FRESH_FOR: time::Millis = 60_000;
-
 pub struct Planned<'a> {
     pub world: Instantiation<'a>,
     pub plan: Plan,
@@ -177,19 +174,17 @@ async fn name(
     }
     for (index, job) in jobs.iter().enumerate() {
         let named = &mut named[index];
-        match job.filed.as_ref().and_then(|filed| Some((filed, filed.removed.as_ref()?))) {
+        match job.filed.as_ref().and_then(|filed| filed.removed.as_ref()) {
             _ if named.ended.is_some() => {}
             None if named.nodes.is_empty() => {
                 named.ended = Some(Verdict::ended(State::NotFound, "no target's row exists"))
             }
             None => {}
-            Some((filed, removed)) => {
+            Some(removed) => {
                 if let Some(failure) = &removed.failure {
                     return Err(Kind::Refused.error(failure));
                 }
-                let is_fresh = filed.state == State::Pending
-                    && time::now() - filed.filing.created_at.as_millisecond() < RECORD_FRESH_FOR;
-                named.nodes.extend(world.replay(source, removed, is_fresh).await?);
+                named.nodes.extend(world.replay(source, removed).await?);
             }
         }
     }

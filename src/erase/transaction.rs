@@ -69,13 +69,22 @@ async fn settle_and_commit(
     ids: &[Uuid],
     mut fence: Fence,
 ) -> Result<()> {
-    let (jobs, holds) = tokio::try_join!(requests::claim(source.client, ids), Holds::load(source))?;
+    let (jobs, mut holds) =
+        tokio::try_join!(requests::claim(source.client, ids), Holds::load(source))?;
     let (mut locks, mut unsure) = (Locks::default(), HashSet::default());
     for pass in 0..MAX_PASSES {
-        let unsure_now = unsure.clone();
-        let planned =
-            plan(&Source { unsure: Some(&unsure_now), ..*source }, &holds, &jobs, &engine.config)
-                .await?;
+        if pass > 0 {
+            // A held subject may have gained the very rows that changed.
+            holds = Holds::load(source).await?;
+        }
+        let (unsure_now, last_write) = (unsure.clone(), engine.stream.progress().last_write);
+        let planned = plan(
+            &Source { unsure: Some(&unsure_now), last_write, ..*source },
+            &holds,
+            &jobs,
+            &engine.config,
+        )
+        .await?;
         failpoint::hit("after-plan")?;
         let changes = Changes::of(&planned);
         let acquired = locks.acquire(source, &changes, &fence.oldest_xid).await?;

@@ -81,13 +81,10 @@ pub async fn rescan(
         let snapshot = open_snapshot(&around, None).await?;
         handle.reach(mark(&client).await?.0, 0).await?;
         match send_rows(&snapshot, &handle, &mut report, table, Some(scan), &predates).await {
-            // The new model will start the scan again.
-            Err(error)
-                if error.kind == Kind::SchemaChanged
-                    && patiently(|| around.catalog.recompile(&client)).await?.generation
-                        > model.generation =>
-            {
-                return Ok(());
+            Err(error) if error.kind == Kind::SchemaChanged => {
+                let is_outdated = patiently(|| around.catalog.recompile(&client)).await?.generation
+                    > model.generation;
+                return Err(if is_outdated { error } else { Kind::Failed.error(error) });
             }
             sent => sent?,
         }

@@ -14,7 +14,9 @@ use crate::stamp::Moment;
 pub struct Progress {
     /// Every commit before this is readable in the index.
     pub position: Moment,
-    /// The same, and on disk.
+    /// No followed table has been written between this and `position`.
+    pub last_write: Moment,
+    /// `position`, as far as it is on disk.
     pub flushed: u64,
     /// The newest model for which the index is complete; 0 while it is loading or resyncing.
     pub generation: u64,

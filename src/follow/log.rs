@@ -24,7 +24,7 @@ impl Follower {
         let client = self.around.pool.get().await?;
         let server = ServerState::read(&client).await?;
         self.claim_name(&client, Some(&name)).await?;
-        let publication = publication::ensure(&client, &name).await?;
+        let publication = publication::ensure(&client, &name, &self.model).await?;
         let slot = Slot::free(&client, &name).await?;
         let meta = &self.writer.meta;
         let gap = if !meta.loaded || meta.topics.is_some() || !self.is_same_history(&server) {
@@ -246,20 +246,16 @@ impl Follower {
                 biased;
                 chore = self.next_chore(), if is_between => self.do_chore(chore?).await?,
                 change = stream.next() => {
-                    let (mut next, mut taken, mut is_awaited) = (Some(change?), 0, false);
+                    let (mut next, mut taken, mut has_message) = (Some(change?), 0, false);
                     // Take what is at hand, but look up at the first commit after a while.
                     while let Some(change) = next {
-                        is_awaited |= matches!(&change, Change::Message { .. } | Change::Idle { .. });
+                        has_message |= matches!(&change, Change::Message { .. });
                         self.take(change).await?;
                         taken += 1;
                         let goes_on = taken < 2000 || self.writer.is_in_transaction();
                         next = goes_on.then(|| tokio::task::unconstrained(stream.next()).now_or_never()).flatten().transpose()?;
                     }
-                    timers.note_change();
-                    let is_wanted = *self.handle.wanted.borrow() > self.handle.progress.borrow().position.position;
-                    if is_wanted || is_awaited && !self.writer.has_unpublished() {
-                        timers.publish = Some(std::time::Instant::now());
-                    }
+                    self.schedule(&mut timers, has_message);
                 }
                 () = tokio::time::sleep_until(timers.next()), if is_between => {}
             }
@@ -275,12 +271,31 @@ impl Follower {
         }
     }
 
+    /// Decides how soon what has just arrived is published. A message may be someone's barrier.
+    fn schedule(&self, timers: &mut Timers, has_message: bool) {
+        let is_behind = self.commit_times.last().is_some_and(|last| time::now() - last > 1000);
+        if is_behind {
+            timers.note_old_change()
+        } else {
+            timers.note_change()
+        }
+        let wanted = *self.handle.wanted.borrow();
+        let is_wanted = wanted > self.handle.progress.borrow().position.position;
+        let has_arrived = wanted <= self.writer.checkpoint.position;
+        if has_message && (is_wanted || !is_behind) || is_wanted && has_arrived {
+            timers.hurry();
+        }
+    }
+
     async fn take(&mut self, change: Change) -> Result<()> {
         if self.writer.must_publish_before(&change) {
             self.publish().await?;
         }
         match &change {
-            Change::Begin { time, .. } => self.commit_times.push(*time),
+            Change::Begin { time, xid, .. } => {
+                self.commit_times.push(*time);
+                self.commit_xids.push(*xid);
+            }
             Change::Commit { .. } | Change::Idle { .. } => {}
             // The server describes a table again after any DDL on it, before its next change.
             Change::Relation(_) => self.adopt_any_ddl().await?,

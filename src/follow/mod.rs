@@ -9,21 +9,23 @@ mod copy;
 mod debezium;
 mod handle;
 mod log;
-mod publication;
+pub mod publication;
 mod removals;
 pub mod server;
+mod timers;
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use deadpool_postgres::Pool;
 use handle::Command;
 pub use handle::{Fence, Handle, stopped};
 pub use log::OWN_TRANSACTION;
+use timers::Timers;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 
-use crate::catalog::{Catalog, Model};
+use crate::catalog::{Catalog, Model, Table};
 use crate::config::Config;
 use crate::error::{Kind, Result, file_error};
 use crate::index::{Index, PendingScan, Since, Writer};
@@ -31,10 +33,6 @@ use crate::instantiate::Cache;
 use crate::ledger::{self, Installation};
 use crate::metrics::Metrics;
 use crate::{failpoint, time};
-
-/// How long changes may wait unpublished while nobody asks for them.
-const PUBLISH_WITHIN: Duration = Duration::from_millis(10);
-const FLUSH_EVERY: Duration = Duration::from_millis(500);
 
 /// What the follower shares with the rest of the daemon.
 #[derive(Clone)]
@@ -61,6 +59,7 @@ pub struct Follower {
     scanning: Vec<(u32, PendingScan)>,
     /// The commit times of the transactions that are not yet published.
     commit_times: Vec<time::Millis>,
+    commit_xids: Vec<u32>,
     changes_at_last_pulse: u64,
 }
 
@@ -95,6 +94,7 @@ impl Follower {
             scanner: JoinSet::new(),
             scanning: Vec::new(),
             commit_times: Vec::new(),
+            commit_xids: Vec::new(),
             changes_at_last_pulse: 0,
             around,
         };
@@ -122,9 +122,17 @@ impl Follower {
     /// Makes the changes so far readable, once what the application removed is on record.
     async fn publish(&mut self) -> Result<()> {
         let removals = self.writer.take_removals();
+        let xids = std::mem::take(&mut self.commit_xids);
+        // Removals and expiries are looked up in the database once, and must find these commits.
+        if self.writer.has_unpublished()
+            && !xids.is_empty()
+            && (!removals.is_empty() || self.model.followed().any(Table::has_expiry))
+        {
+            server::wait_until_visible(&*self.around.pool.get().await?, &xids).await?;
+        }
         if !removals.is_empty() {
             failpoint::hit("before-removals-filed")?;
-            patiently(|| removals::file(&self.around, &self.model, &removals)).await?;
+            patiently(|| removals::file(&self.around, &removals)).await?;
             failpoint::hit("after-removals-filed")?;
             self.handle.filed.notify_one();
         }
@@ -139,6 +147,7 @@ impl Follower {
         }
         let position = self.writer.moment(self.writer.checkpoint.position);
         self.handle.progress.send_if_modified(|progress| {
+            progress.last_write = self.writer.last_write;
             std::mem::replace(&mut progress.position, position) != position
         });
         Ok(())
@@ -177,10 +186,12 @@ impl Follower {
             tokio::select! {
                 Some(command) = self.commands.recv() => return Ok(Chore::Command(command)),
                 Ok(()) = self.models.changed() => return Ok(Chore::NewModel),
-                Some(ended) = self.scanner.join_next() => ended.unwrap_or_else(|error| match error.is_cancelled() {
-                    true => Ok(()),
-                    false => Err(Kind::Failed.error("the scan panicked")),
-                })?,
+                Some(ended) = self.scanner.join_next() => match ended {
+                    // The scan starts again under the model that has replaced its own.
+                    Ok(Err(error)) if error.kind == Kind::SchemaChanged => return Ok(Chore::NewModel),
+                    Ok(result) => result?,
+                    Err(_) => return Err(Kind::Failed.error("the scan panicked")),
+                },
             }
         }
     }
@@ -218,7 +229,7 @@ impl Follower {
     }
 
     fn pending_scans(&self) -> Vec<(u32, PendingScan)> {
-        let pending = |table: &crate::catalog::Table| {
+        let pending = |table: &Table| {
             Some((table.oid, self.writer.meta.tables.get(&table.oid)?.scan.clone()?))
         };
         self.model.followed().filter_map(pending).collect()
@@ -284,7 +295,7 @@ impl Follower {
         let scans = self.pending_scans();
         if self.scanner.is_empty() || !scans.iter().all(|scan| self.scanning.contains(scan)) {
             self.scanning.clone_from(&scans);
-            self.scanner.abort_all();
+            self.scanner = JoinSet::new();
             let first_start_xid = self.writer.meta.first_start_xid;
             self.scanner.spawn(copy::rescan(
                 self.around.clone(),
@@ -303,38 +314,6 @@ impl Follower {
             "gap in the stream: {cause}. Reading the tables again; cells found changed get wider stamps, and erasing them may take more"
         );
         self.around.metrics.gaps.inc();
-    }
-}
-
-/// When the next publication and the next flush are due.
-struct Timers {
-    publish: Option<Instant>,
-    flush: Instant,
-}
-
-impl Timers {
-    fn new() -> Self {
-        Self { publish: None, flush: Instant::now() }
-    }
-
-    fn next(&self) -> tokio::time::Instant {
-        self.publish.map_or(self.flush, |publish| publish.min(self.flush)).into()
-    }
-
-    fn note_change(&mut self) {
-        self.publish.get_or_insert_with(|| Instant::now() + PUBLISH_WITHIN);
-    }
-
-    fn take_publish(&mut self) -> bool {
-        self.publish.take_if(|due| *due <= Instant::now()).is_some()
-    }
-
-    fn take_flush(&mut self) -> bool {
-        let is_due = self.flush <= Instant::now();
-        if is_due {
-            self.flush = Instant::now() + FLUSH_EVERY;
-        }
-        is_due
     }
 }
 

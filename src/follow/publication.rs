@@ -9,18 +9,29 @@ use p2e2_postgres::sql::ident;
 use tokio_postgres::Client;
 
 use super::Surroundings;
-use crate::catalog::Model;
+use crate::catalog::{Model, Table};
 use crate::error::{Error, Kind, Result};
 
+/// What follows `WITH` when the publication is created.
+pub fn options(version: i32) -> String {
+    let generated = if version >= 180_000 { ", publish_generated_columns = stored" } else { "" };
+    format!(
+        "(publish = 'insert, update, delete, truncate', publish_via_partition_root = true{generated})"
+    )
+}
+
 /// The publication's OID, after creating it or repairing its options if need be.
-pub async fn ensure(client: &Client, name: &str) -> Result<u32> {
+pub async fn ensure(client: &Client, name: &str, model: &Model) -> Result<u32> {
     let select = "SELECT oid, puballtables OR EXISTS (SELECT FROM pg_publication_namespace WHERE pnpubid = p.oid),
                          pubinsert AND pubupdate AND pubdelete AND pubtruncate AND pubviaroot
+                             AND NOT ($2 AND coalesce(to_jsonb(p)->>'pubgencols', '') = 'n')
                   FROM pg_publication p WHERE pubname = $1";
-    let options =
-        "(publish = 'insert, update, delete, truncate', publish_via_partition_root = true)";
+    let options = options(
+        client.query_one("SELECT current_setting('server_version_num')::int", &[]).await?.get(0),
+    );
+    let needs_generated = model.followed().any(Table::has_generated_identity);
     loop {
-        let statement = match client.query_opt(select, &[&name]).await? {
+        let statement = match client.query_opt(select, &[&name, &needs_generated]).await? {
             None => format!("CREATE PUBLICATION {} WITH {options}", ident(name)),
             Some(row) if row.get(1) => {
                 let cure = "set another [database] name, so that p2e2 has a publication of its own";
@@ -52,7 +63,7 @@ pub async fn memberships(
     if around.config.debezium().is_some() {
         return in_any_publication(client, model).await;
     }
-    let (publication, name) = (ensure(client, &around.name).await?, ident(&around.name));
+    let (publication, name) = (ensure(client, &around.name, model).await?, ident(&around.name));
     let select = "SELECT prrelid, concat(r.oid, ':', p.xmin), prrelid::regclass::text, prqual IS NULL AND prattrs IS NULL
                   FROM pg_publication_rel r JOIN pg_publication p ON p.oid = prpubid WHERE p.oid = $1";
     let mut memberships = BTreeMap::new();

@@ -7,15 +7,16 @@
 use super::Surroundings;
 use crate::catalog::{Key, Model};
 use crate::error::{Kind, Result};
-use crate::index::Removal;
+use crate::index::{Print, Removal};
 use crate::instantiate::{Ghost, Holds, Instantiation, Query, Shadow, Source};
 use crate::ledger::requests::{self, APPLICATION, OwnRequest};
 use crate::ledger::{Removed, Spot, Target};
 use crate::plan::{Goal, Link, Nature, Node, Ownership, Search, Solver};
 use crate::stamp::Moment;
 
-pub async fn file(around: &Surroundings, model: &Model, removals: &[Removal]) -> Result<()> {
+pub async fn file(around: &Surroundings, removals: &[Removal]) -> Result<()> {
     let client = around.pool.get().await?;
+    let model = &*around.catalog.refresh(&client).await?;
     let position =
         client.prepare_cached("SELECT (pg_current_wal_insert_lsn() - '0/0')::int8").await?;
     let position = client.query_one(&position, &[]).await?.get::<_, i64>(0).cast_unsigned();
@@ -30,8 +31,18 @@ pub async fn file(around: &Surroundings, model: &Model, removals: &[Removal]) ->
             read_at: Moment::new(commit.epoch, position),
             ..Removed::default()
         };
-        let owned = match evaluate(&source, &shadow, &mut removed).await {
+        let evaluated = async {
+            require_ruled_values(model, transaction)?;
+            evaluate(&source, &shadow, &mut removed).await
+        };
+        let owned = match evaluated.await {
             Err(error) if error.is_passing() => return Err(error),
+            Err(error)
+                if error.kind == Kind::SchemaChanged
+                    && around.catalog.recompile(&client).await?.generation > model.generation =>
+            {
+                return Err(Kind::Contention.error(error));
+            }
             Err(error) => {
                 removed.failure = Some(format!(
                     "the rules could not be evaluated while the removed values were at hand: {error}"
@@ -51,6 +62,28 @@ pub async fn file(around: &Surroundings, model: &Model, removals: &[Removal]) ->
         });
     }
     requests::file_own(&client, APPLICATION, &requests).await
+}
+
+/// The log may have carried a removed value under a name that the column no longer has.
+fn require_ruled_values(model: &Model, removals: &[Removal]) -> Result<()> {
+    for (removal, table) in removals
+        .iter()
+        .filter_map(|removal| Some((removal, &model.tables[model.table_by_oid(removal.table)?])))
+    {
+        let had_value = |number: i16| {
+            removal.record.as_ref().is_some_and(|record| record.cell(number).print != Print::Null)
+        };
+        let is_lost = |number: i16| {
+            had_value(number) && removal.values.iter().all(|(seen, _)| *seen != number)
+        };
+        if let Some(column) =
+            table.columns.iter().find(|column| column.in_rule && is_lost(column.number))
+        {
+            return Err(Kind::Refused
+                .error(format!("{}.{} has been renamed since", table.display, column.display)));
+        }
+    }
+    Ok(())
 }
 
 /// Each row as it was before the transaction first removed something from it.

@@ -15,6 +15,7 @@ pub struct ServerState {
     wal_level: String,
     role: String,
     may_replicate: bool,
+    would_be_synchronous: bool,
 }
 
 impl ServerState {
@@ -26,7 +27,9 @@ impl ServerState {
                    datname::text, d.oid, current_setting('server_version_num')::int,
                    CASE WHEN pg_is_in_recovery() THEN 0 ELSE pg_current_wal_insert_lsn() - '0/0' END::int8,
                    pg_is_in_recovery(), current_setting('wal_level'), quote_ident(rolname),
-                   rolsuper OR rolreplication OR coalesce(pg_has_role(to_regrole('rds_replication'), 'MEMBER'), false)
+                   rolsuper OR rolreplication OR coalesce(pg_has_role(to_regrole('rds_replication'), 'MEMBER'), false),
+                   ARRAY['*', lower(current_setting('application_name'))]
+                       && array_remove(regexp_split_to_array(lower(current_setting('synchronous_standby_names')), '[\\s,()\"]+'), '')
             FROM pg_database d, pg_roles WHERE datname = current_database() AND rolname = current_user";
         let row = client.query_one(select, &[]).await?;
         Ok(Self {
@@ -42,6 +45,7 @@ impl ServerState {
             wal_level: row.get(7),
             role: row.get(8),
             may_replicate: row.get(9),
+            would_be_synchronous: row.get(10),
         })
     }
 
@@ -69,6 +73,9 @@ impl ServerState {
                 "role {0} may not follow the log; run ALTER ROLE {0} REPLICATION",
                 self.role
             )));
+        }
+        if self.would_be_synchronous && config.debezium().is_none() {
+            found.push(Kind::Config.error("synchronous_standby_names would count p2e2 as a standby, and commits would wait for it; list the real standbys by name"));
         }
         found
     }
@@ -153,4 +160,23 @@ impl Slot {
         }
         Ok(())
     }
+}
+
+/// The log sends a commit once it is flushed, but other sessions see it only when a synchronous
+/// standby has confirmed it.
+pub async fn wait_until_visible(
+    client: &deadpool_postgres::ClientWrapper,
+    xids: &[u32],
+) -> Result<()> {
+    let running = "SELECT EXISTS (SELECT FROM pg_current_snapshot() s, unnest($1::int8[]) x
+                                  WHERE age(x::text::xid) <= age(pg_snapshot_xmax(s)::xid)
+                                     OR x = ANY(ARRAY(SELECT p::xid::text::int8 FROM pg_snapshot_xip(s) p)))";
+    let (running, xids) = (
+        client.prepare_cached(running).await?,
+        xids.iter().copied().map(i64::from).collect::<Vec<_>>(),
+    );
+    while client.query_one(&running, &[&xids]).await?.get(0) {
+        tokio::time::sleep(std::time::Duration::from_millis(5)).await;
+    }
+    Ok(())
 }

@@ -12,12 +12,12 @@ use super::requests::page_size;
 use super::{Body, Id, Parameters, Shared};
 use crate::catalog::{Action, Column, Rule, Table};
 use crate::daemon::intake::{require_label, resolved};
-use crate::daemon::verify::{Verification, verify};
+use crate::daemon::verify::{self, Erased, Verification};
 use crate::daemon::{Outlook, outlook};
 use crate::erase::targets::Wanted;
 use crate::error::{Kind, Result, file_error};
 use crate::ledger::holds::{self, Hold, Scope};
-use crate::ledger::{events, receipts};
+use crate::ledger::{Spot, events, receipts};
 use crate::time::Period;
 
 #[derive(Serialize, Deserialize)]
@@ -148,7 +148,14 @@ pub(super) async fn receipts(
 }
 
 pub(super) async fn verification(State(daemon): Shared) -> Result<Json<Verification>> {
-    Ok(Json(verify(&*daemon.engine()?).await?))
+    Ok(Json(verify::verify(&*daemon.engine()?).await?))
+}
+
+pub(super) async fn new_writes(
+    State(daemon): Shared,
+    Body(erased): Body<Erased>,
+) -> Result<Json<Vec<Spot>>> {
+    Ok(Json(verify::new_writes(&*daemon.engine()?, erased).await?))
 }
 
 /// The index is written to a file first, so that a slow reader does not hold up the stream.

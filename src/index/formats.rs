@@ -4,8 +4,8 @@ use super::*;
 use crate::stamp::{Moment, Stamp};
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/format-1");
-const PERSON: u32 = 16385;
-const POSTS: u32 = 16392;
+const PERSON: u32 = 16528;
+const POSTS: u32 = 16535;
 
 fn assert_holds_the_running_example(folder: &Path) {
     let index = Index::open(folder, 1 << 20).unwrap();
@@ -66,5 +66,8 @@ fn a_backup_of_format_1_opens_whole() {
 /// Another hash would make every stored value look changed.
 #[test]
 fn fingerprints_are_those_of_format_1() {
-    assert_eq!(Fingerprinter::new(Uuid::from_u128(1)).hash(POSTS, 5, b"NY"), [0; 8]);
+    assert_eq!(
+        Fingerprinter::new(Uuid::from_u128(1)).hash(7, 5, b"NY"),
+        [227, 14, 87, 102, 117, 56, 60, 162]
+    );
 }

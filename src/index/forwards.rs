@@ -11,14 +11,23 @@ fn prefix(from: &RowId) -> Vec<u8> {
     [b"f", &(from.bytes().len() as u32).to_be_bytes()[..], from.bytes()].concat()
 }
 
-fn key(from: &RowId, moment: Moment) -> Vec<u8> {
-    [&prefix(from)[..], &moment.epoch.to_be_bytes(), &moment.position.to_be_bytes()].concat()
+/// A commit, and a number that rises within it: one transaction can shift or swap keys.
+pub type Place = (Moment, u64);
+
+fn key(from: &RowId, (moment, order): Place) -> Vec<u8> {
+    [
+        &prefix(from)[..],
+        &moment.epoch.to_be_bytes(),
+        &moment.position.to_be_bytes(),
+        &order.to_be_bytes(),
+    ]
+    .concat()
 }
 
 impl Pending {
-    pub fn forward(&mut self, from: &RowId, to: &RowId, moment: Moment) {
+    pub fn forward(&mut self, from: &RowId, to: &RowId, place: Place) {
         if from != to {
-            self.put(key(from, moment), encode(&(moment, to.bytes())));
+            self.put(key(from, place), encode(&(place, to.bytes())));
         }
     }
 }
@@ -26,20 +35,10 @@ impl Pending {
 impl Index {
     /// The locator of the row that had `locator` at `then`.
     pub fn follow_key(&self, table: u32, locator: &Key, then: Moment) -> Result<Key> {
-        let mut id = RowId::new(table, locator.iter());
-        let mut after = key(&id, then);
-        // One transaction can change a key twice, and can swap two keys.
-        let mut taken = Vec::new();
-        while let Some((found, value)) = self
-            .store
-            .page(&prefix(&id), &after, 2)?
-            .into_iter()
-            .find(|(key, _)| !taken.contains(key))
-        {
-            let (moment, to): (Moment, &[u8]) = self.store.decode(&value)?;
-            id = RowId::from_bytes(to).ok_or_else(|| self.store.damaged())?;
-            after = key(&id, Moment::new(moment.epoch, moment.position.saturating_sub(1)));
-            taken.push(found);
+        let (mut id, mut after) = (RowId::new(table, locator.iter()), (then, u64::MAX));
+        while let Some((_, value)) = self.store.page(&prefix(&id), &key(&id, after), 1)?.pop() {
+            let (place, to): (Place, &[u8]) = self.store.decode(&value)?;
+            (id, after) = (RowId::from_bytes(to).ok_or_else(|| self.store.damaged())?, place);
         }
         id.locator().ok_or_else(|| self.store.damaged())
     }

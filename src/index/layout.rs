@@ -17,8 +17,8 @@ pub struct Layout {
     pub retain: Option<Period>,
     pub expires_by_expression: bool,
     pub enforce: bool,
-    /// For each slot, its place in the source's tuples.
-    places: Vec<Option<usize>>,
+    /// For each slot, its place in the source's tuples, and whether it has today's type there.
+    places: Vec<Option<(usize, bool)>>,
 }
 
 pub struct Slot {
@@ -72,21 +72,28 @@ impl Layout {
         }
     }
 
-    /// The log describes a table as it was at the time. A column that has since been renamed or
-    /// retyped gets no place, and its values count as unseen; a key is better read as it was.
+    /// The log describes a table as it was at the time. The values of a column that has since been
+    /// renamed or retyped count as unseen; a key is better read as it was.
     pub fn adopt(&mut self, relation: &Relation) {
         let place = |slot: &Slot| {
-            relation.columns.iter().position(|column| {
-                let same_type =
-                    (column.type_oid, column.type_modifier) == (slot.type_oid, slot.type_modifier);
-                column.name == slot.name && (same_type || slot.in_locator)
-            })
+            let (place, column) =
+                relation.columns.iter().enumerate().find(|(_, column)| column.name == slot.name)?;
+            Some((
+                place,
+                slot.in_locator
+                    || (column.type_oid, column.type_modifier)
+                        == (slot.type_oid, slot.type_modifier),
+            ))
         };
         self.places = self.slots.iter().map(place).collect();
     }
 
-    pub fn value<'a>(&self, tuple: &'a Tuple, slot: usize) -> Option<Value<'a>> {
-        tuple.get(self.places[slot]?)
+    fn value<'a>(&self, tuple: &'a Tuple, slot: usize) -> Option<Value<'a>> {
+        tuple.get(self.places[slot].filter(|(_, has_same_type)| *has_same_type)?.0)
+    }
+
+    pub fn value_of_any_type<'a>(&self, tuple: &'a Tuple, slot: usize) -> Option<Value<'a>> {
+        tuple.get(self.places[slot]?.0)
     }
 
     /// The row's id. `fallback` supplies a part that is stored out of line and did not change.

@@ -46,6 +46,8 @@ pub struct TopicHistory {
     pub first_start: u64,
     /// The oldest commit seen.
     pub oldest_commit: u64,
+    /// The same by the wall clock.
+    pub oldest_time: Millis,
     /// The latest change that was taken to come before every commit.
     pub assumed_first: u64,
 }

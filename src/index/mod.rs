@@ -6,6 +6,7 @@
 //! when a request was made, `f` forwards from changed keys, and `e` fingerprints of erased values.
 
 pub mod backup;
+mod bucket;
 mod forwards;
 mod layout;
 mod meta;

@@ -3,20 +3,19 @@
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use serde_bytes::ByteBuf;
 
+use super::bucket::Bucket;
 use super::layout::Layout;
 use super::store::{Batch, encode};
 use super::{Index, RowId, RowRecord, queue};
 use crate::error::Result;
 use crate::time::{self, Millis};
 
-/// Roughly how many bytes may wait in memory.
-const FULL: usize = 16 << 20;
+/// How much may wait in memory during a scan or a large transaction.
+pub const BULK_BYTES: usize = 8 << 20;
+/// The same among small transactions, which keep coming back to the same buckets.
+pub const MOST_BYTES: usize = 96 << 20;
 const ENTRY_OVERHEAD: usize = 400;
-
-/// Packed rows by slot, in order.
-type Bucket = Vec<(u8, ByteBuf)>;
 
 pub struct Pending {
     pub index: Arc<Index>,
@@ -35,24 +34,24 @@ impl Pending {
         self.bytes == 0
     }
 
-    pub fn is_full(&self) -> bool {
-        self.bytes > FULL
+    /// Roughly how much memory the waiting changes take.
+    pub fn bytes(&self) -> usize {
+        self.bytes
     }
 
     fn bucket(&mut self, id: &RowId) -> Result<&mut Bucket> {
         if !self.buckets.contains_key(id.bucket()) {
             let stored = self.index.store.get(id.bucket())?;
-            self.bytes += ENTRY_OVERHEAD + stored.as_ref().map_or(0, |bytes| bytes.len() * 2);
-            let bucket =
-                stored.map_or(Ok(Bucket::new()), |bytes| self.index.store.decode(&bytes))?;
+            self.bytes += ENTRY_OVERHEAD + stored.as_ref().map_or(0, |bytes| bytes.len());
+            let bucket = stored.map_or(Some(Bucket::empty()), |bytes| Bucket::read(&bytes));
+            let bucket = bucket.ok_or_else(|| self.index.store.damaged())?;
             self.buckets.insert(id.bucket().to_vec(), bucket);
         }
         Ok(self.buckets.get_mut(id.bucket()).expect("it has just been inserted"))
     }
 
     pub fn get(&mut self, id: &RowId) -> Result<Option<RowRecord>> {
-        let packed = self.bucket(id)?.iter().find(|(slot, _)| *slot == id.slot());
-        match packed.map(|(_, packed)| RowRecord::unpack(packed)) {
+        match self.bucket(id)?.get(id.slot()).map(RowRecord::unpack) {
             Some(None) => Err(self.index.store.damaged()),
             found => Ok(found.flatten()),
         }
@@ -66,15 +65,7 @@ impl Pending {
         old: Option<&RowRecord>,
         new: Option<&RowRecord>,
     ) -> Result<()> {
-        let packed = new.map(|row| ByteBuf::from(row.pack()));
-        self.bytes += packed.as_ref().map_or(1, |packed| packed.len() * 2);
-        let bucket = self.bucket(id)?;
-        match (bucket.binary_search_by_key(&id.slot(), |(slot, _)| *slot), packed) {
-            (Ok(place), Some(packed)) => bucket[place].1 = packed,
-            (Ok(place), None) => drop(bucket.remove(place)),
-            (Err(place), Some(packed)) => bucket.insert(place, (id.slot(), packed)),
-            (Err(_), None) => {}
-        }
+        self.bytes += self.bucket(id)?.set(id.slot(), new.map(RowRecord::pack).as_deref());
         self.requeue(layout, id, old, new);
         Ok(())
     }
@@ -118,7 +109,7 @@ impl Pending {
             if bucket.is_empty() {
                 batch.remove(key);
             } else {
-                batch.insert(key, encode(&bucket));
+                batch.insert(key, bucket.bytes());
             }
         }
         self.bytes = 0;

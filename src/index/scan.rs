@@ -2,6 +2,7 @@
 
 use foldhash::HashMap;
 
+use super::pending::BULK_BYTES;
 use super::stamping::{self, Sighting};
 use super::{Fingerprinter, PendingScan, Print, RowId, RowRecord, Writer};
 use crate::catalog::Table;
@@ -118,6 +119,17 @@ impl Writer {
             let mut row = match (&old, scan) {
                 (_, None) => preexisting(),
                 (None, Some(_)) if found.predates_first_start => preexisting(),
+                // The topics no longer hold it, and its declared time lies before all that they do hold.
+                (None, Some(scan))
+                    if self.meta.topics.is_some_and(|topics| {
+                        scan.new_rows_since == Moment::BEGINNING
+                            && found.written_at.1.is_some_and(|micros| {
+                                micros / 1000 < topics.oldest_time.min(self.meta.first_start)
+                            })
+                    }) =>
+                {
+                    preexisting()
+                }
                 (None, Some(scan)) => {
                     let stamp = Stamp::between(scan.new_rows_since, scan.until);
                     stamping::inserted(
@@ -136,7 +148,7 @@ impl Writer {
             row.seen = row.seen.max(scan.map_or(Moment::FIRST_START, |scan| scan.until));
             self.pending.replace(layout, &found.id, old.as_ref(), Some(&row))?;
         }
-        if self.pending.is_full() { self.publish() } else { Ok(()) }
+        if self.pending.bytes() > BULK_BYTES { self.publish() } else { Ok(()) }
     }
 
     /// Ends a table's scan: the rows that it did not find are gone.
@@ -202,6 +214,12 @@ impl Writer {
 
 /// Gives a row that has not been written since the first start the times that `written_at` declares now.
 fn redeclare(row: &mut RowRecord, found: &ScannedRow, first_start: time::Millis) {
+    // A row that was first seen in an update was inserted earlier than that.
+    if let Some(inserted) =
+        found.declared_insertion().filter(|_| row.born.earliest <= Moment::FIRST_START)
+    {
+        row.inserted_at = row.inserted_at.min(inserted);
+    }
     let is_untouched =
         row.cells.iter().all(|cell| cell.print == Print::Null || cell.stamp == row.born);
     if is_untouched && row.born.latest <= Moment::FIRST_START {

@@ -109,7 +109,8 @@ fn restamp(
         let earliest = match doubt(place).map(|doubt| doubt.since) {
             _ if own == Verdict::Same => cell.stamp.earliest,
             Some(Since::Beginning) => Moment::BEGINNING,
-            Some(Since::Gap(start)) if cell.print != Print::Unknown => start.max(old.seen),
+            // Only a value that is known to differ is known to be no older than the gap.
+            Some(Since::Gap(start)) if are_comparable(print, cell.print) => start.max(old.seen),
             _ => cell.stamp.earliest,
         };
         let stamp = if own == Verdict::Changed || any_source(Verdict::Changed) {
@@ -202,6 +203,14 @@ mod tests {
         let streamed = updated(&layout, &row, &values([7, 2, 3]), Stamp::at(at(40)));
         assert_eq!(ranges(&streamed), [(15, 40), (10, 10), (10, 10)]);
         assert_eq!(rescanned(&layout, &streamed, &values([1, 2, 3]), at(30)), streamed);
+    }
+
+    #[test]
+    fn a_value_that_cannot_be_compared_after_a_gap_may_be_the_old_one() {
+        let (layout, row) = setting(Some(Since::Gap(at(15))));
+        let sightings =
+            [Sighting::Unchanged, Sighting::Value(Print::Foreign([2; 8])), Sighting::Unseen];
+        assert_eq!(ranges(&updated(&layout, &row, &sightings, Stamp::at(at(40)))), [(10, 40); 3]);
     }
 
     #[test]

@@ -15,8 +15,13 @@ use crate::time::Millis;
 pub enum Origin {
     New,
     Existing,
-    /// From another key, with the record that it had there if that is known.
-    Moved(RowId, Option<RowRecord>),
+    /// From another key, with the record that it had there if that is known. `order` rises within
+    /// the transaction.
+    Moved {
+        former: RowId,
+        record: Option<RowRecord>,
+        order: u64,
+    },
 }
 
 impl Writer {
@@ -35,7 +40,7 @@ impl Writer {
             return Ok(());
         };
         let stored = self.pending.get(id)?;
-        let is_half_a_replay = matches!(origin, Origin::Moved(_, None));
+        let is_half_a_replay = matches!(origin, Origin::Moved { record: None, .. });
         if stored.as_ref().is_some_and(|row| {
             row.seen > stamp.latest || is_half_a_replay && row.seen == stamp.latest
         }) {
@@ -50,9 +55,9 @@ impl Writer {
         let before = match &origin {
             Origin::New => None,
             Origin::Existing => stored.as_ref(),
-            Origin::Moved(former, record) => {
+            Origin::Moved { former, record, order } => {
                 changed_parts(layout, former, id, &mut sightings);
-                self.pending.forward(former, id, stamp.latest);
+                self.pending.forward(former, id, (stamp.latest, *order));
                 record.as_ref()
             }
         };

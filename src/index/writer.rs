@@ -10,11 +10,12 @@ use foldhash::{HashMap, HashSet};
 use p2e2_change::{Change, OldTuple, Relation, Tuple, Value};
 use uuid::Uuid;
 
+use super::forwards::Place;
 use super::layout::Layout;
 use super::meta::{CHECKPOINT_KEY, META_KEY};
-use super::pending::Pending;
+use super::pending::{BULK_BYTES, MOST_BYTES, Pending};
 use super::stamping::{self, Sighting};
-use super::{Checkpoint, Index, Meta, Print, RowId, RowRecord, pin_key};
+use super::{Checkpoint, Index, Meta, RowId, RowRecord, pin_key};
 use crate::catalog::Model;
 use crate::error::Result;
 use crate::stamp::{Moment, Stamp};
@@ -25,6 +26,8 @@ pub struct Writer {
     pub checkpoint: Checkpoint,
     pub(super) pending: Pending,
     pub(super) layouts: HashMap<u32, Layout>,
+    /// No followed table has been written after this.
+    pub last_write: Moment,
     stored_meta: Meta,
     relations: HashMap<u32, Relation>,
     transaction: Option<Transaction>,
@@ -43,15 +46,21 @@ struct Transaction {
     is_own: bool,
 }
 
+impl Transaction {
+    fn place(self) -> Place {
+        (self.stamp.latest, self.changes)
+    }
+}
+
 /// The tables that changed, each with the columns that did; 0 stands for whole rows.
 pub type Touched = HashSet<(u32, i16)>;
 
 /// Cells that the application removed from a table under `on_app_erase = "enforce"`.
 pub struct Removal {
     /// The commit, and the change's number within it.
-    pub place: (Moment, u64),
+    pub place: Place,
     pub table: u32,
-    /// The old row by column number. It must never be stored.
+    /// The old row by column number, less columns that the log had under other names. It must never be stored.
     pub values: Vec<(i16, Option<String>)>,
     pub record: Option<RowRecord>,
     /// The columns that were set to NULL; none if the row was deleted.
@@ -74,6 +83,7 @@ impl Writer {
             checkpoint: index.checkpoint()?,
             pending: Pending::new(index, meta.first_start),
             layouts: HashMap::default(),
+            last_write: Moment::END,
             stored_meta: meta.clone(),
             meta,
             relations: HashMap::default(),
@@ -159,10 +169,12 @@ impl Writer {
 
     /// Whether to publish before applying `change`, to keep memory bounded.
     pub fn must_publish_before(&self, change: &Change) -> bool {
+        let is_bulk = self.transaction.is_some_and(|transaction| transaction.changes > 10_000);
+        let limit = if is_bulk { BULK_BYTES } else { MOST_BYTES };
         match change {
             Change::Truncate { .. } => true,
             Change::Insert { .. } if self.just_deleted.is_some() => false,
-            _ => self.pending.is_full() || self.removed_bytes > 32 << 20,
+            _ => self.pending.bytes() > limit || self.removed_bytes > 32 << 20,
         }
     }
 
@@ -193,7 +205,7 @@ impl Writer {
     /// Applies a change from the log, where transactions come whole and in order.
     pub fn apply(&mut self, change: Change) -> Result<()> {
         match change {
-            Change::Begin { position, time } => {
+            Change::Begin { position, time, .. } => {
                 let stamp = Stamp::at(self.moment(position));
                 self.transaction = Some(Transaction { stamp, time, changes: 0, is_own: false });
             }
@@ -266,6 +278,7 @@ impl Writer {
 
     fn apply_row_change(&mut self, change: Change, transaction: Transaction) -> Result<()> {
         let moved_from = self.just_deleted.take();
+        self.last_write = transaction.stamp.latest;
         match change {
             Change::Insert { table, new } => self.insert(table, &new, moved_from, transaction),
             Change::Update { table, old, new } => {
@@ -295,17 +308,27 @@ impl Writer {
         let mut row = stamping::inserted(layout, &sightings, now.stamp, now.time);
         if let Some((former_id, former)) = moved_from.filter(|(former, _)| former.table() == table)
         {
+            // The log cannot tell a move from a delete and an unrelated insert. It counts as one
+            // if nothing but the partition key differs.
             let changed = changed_parts(layout, &former_id, &id, &mut sightings);
             let stable = layout.stable_locator.as_deref().unwrap_or_default();
-            if !stable.is_empty() && stable.iter().all(|part| !changed.contains(part)) {
+            let may_have_moved = !changed.is_empty()
+                && !stable.is_empty()
+                && stable.iter().all(|part| !changed.contains(part));
+            let differing: Vec<i16> =
+                changed_columns(layout, Some(&former), &row).map(|(_, number)| number).collect();
+            if may_have_moved && differing.is_empty() {
                 row = stamping::updated(layout, &former, &sightings, now.stamp);
-                self.pending.forward(&former_id, &id, now.stamp.latest);
-                // It was no erasure after all.
-                self.removals
-                    .pop_if(|removal| removal.place == (now.stamp.latest, now.changes - 1));
+                self.pending.forward(&former_id, &id, now.place());
             } else {
                 stamping::cover(&mut row, &former);
             }
+            // What lives on in the new row was not erased.
+            let is_its_removal = |removal: &mut Removal| {
+                may_have_moved && removal.place == (now.stamp.latest, now.changes - 1)
+            };
+            let removal = self.removals.pop_if(is_its_removal).filter(|_| !differing.is_empty());
+            self.removals.extend(removal.map(|removal| Removal { nulled: differing, ..removal }));
         }
         self.touched.insert((table, 0));
         let stale = self.pending.get(&id)?;
@@ -329,7 +352,7 @@ impl Writer {
         let mut moved = None;
         if let Some(former_id) = &former_id {
             changed_parts(layout, former_id, &id, &mut sightings);
-            self.pending.forward(former_id, &id, now.stamp.latest);
+            self.pending.forward(former_id, &id, now.place());
             moved = self.pending.get(former_id)?;
             self.pending.replace(layout, former_id, moved.as_ref(), None)?;
         }
@@ -347,10 +370,11 @@ impl Writer {
         self.pending.replace(layout, &id, replaced.as_ref(), Some(&row))?;
 
         if let Some(old) = old.filter(|old| layout.enforce && old.complete && !now.is_own) {
-            let was_present =
-                |slot: &usize| matches!(layout.value(&old.values, *slot), Some(Value::Text(_)));
+            let was_present = |slot: &usize| {
+                matches!(layout.value_of_any_type(&old.values, *slot), Some(Value::Text(_)))
+            };
             let nulled = (0..sightings.len())
-                .filter(|slot| sightings[*slot] == Sighting::Value(Print::Null));
+                .filter(|slot| layout.value_of_any_type(new, *slot) == Some(Value::Null));
             let nulled: Vec<i16> =
                 nulled.filter(was_present).map(|slot| layout.slots[slot].number).collect();
             if !nulled.is_empty() {
@@ -399,23 +423,18 @@ impl Writer {
         now: Transaction,
     ) {
         let layout = &self.layouts[&table];
-        let value = |slot: usize| match layout.value(old, slot) {
-            Some(Value::Text(text)) => Some(String::from_utf8_lossy(text).into_owned()),
-            _ => None,
+        let value = |slot: usize| match layout.value_of_any_type(old, slot)? {
+            Value::Text(text) => {
+                Some((layout.slots[slot].number, Some(String::from_utf8_lossy(text).into_owned())))
+            }
+            _ => Some((layout.slots[slot].number, None)),
         };
-        let values: Vec<_> =
-            (0..layout.slots.len()).map(|slot| (layout.slots[slot].number, value(slot))).collect();
+        let values: Vec<_> = (0..layout.slots.len()).filter_map(value).collect();
         self.removed_bytes += values
             .iter()
             .map(|(_, value)| 80 + value.as_ref().map_or(0, String::len))
             .sum::<usize>();
-        self.removals.push(Removal {
-            place: (now.stamp.latest, now.changes),
-            table,
-            values,
-            record,
-            nulled,
-        });
+        self.removals.push(Removal { place: now.place(), table, values, record, nulled });
     }
 }
 

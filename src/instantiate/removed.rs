@@ -43,15 +43,9 @@ impl Instantiation<'_> {
         }
     }
 
-    /// Puts a record back into the graph, and returns the removed cells. While it `is_fresh`, a
-    /// cell whose row has not been written since is not read again: its instances are the ones
-    /// from before the removal, as they would be for a request.
-    pub async fn replay(
-        &mut self,
-        source: &Source<'_>,
-        removed: &Removed,
-        is_fresh: bool,
-    ) -> Result<Vec<Node>> {
+    /// Puts a record back into the graph, and returns the removed cells. If nothing has been
+    /// written since, its cells are not read again, and so get the plan that a request would have.
+    pub async fn replay(&mut self, source: &Source<'_>, removed: &Removed) -> Result<Vec<Node>> {
         let mut nodes: HashMap<&Spot, Option<Node>> = HashMap::default();
         let mut targets = Vec::new();
         for (spot, stamp) in &removed.cells {
@@ -104,10 +98,15 @@ impl Instantiation<'_> {
                 _ => {}
             }
         }
-        for node in removed.expanded.iter().filter(|_| is_fresh).filter_map(|spot| nodes[spot]) {
-            if self.row(node).record.as_ref().is_some_and(|record| record.seen <= removed.read_at) {
-                self.graph.mark_expanded(node);
-            }
+        let is_followed = |oid: &u32| self.model.followed().any(|table| table.oid == *oid);
+        if source.last_write <= removed.read_at
+            && self.model.rules.iter().flat_map(|rule| &rule.reads).all(is_followed)
+        {
+            removed
+                .expanded
+                .iter()
+                .filter_map(|spot| nodes[spot])
+                .for_each(|node| self.graph.mark_expanded(node));
         }
         Ok(targets)
     }

@@ -53,6 +53,8 @@ pub struct Source<'a> {
     pub cache: Option<&'a Cache>,
     /// Removed rows to treat as still there.
     pub shadow: Option<&'a Shadow>,
+    /// No followed table has been written since, as far as the index has caught up.
+    pub last_write: Moment,
     /// Rows that have been written since the index was last known to have caught up.
     pub unsure: Option<&'a foldhash::HashSet<(usize, Key)>>,
 }
@@ -72,6 +74,7 @@ impl<'a> Source<'a> {
             limit: (2 * max_cells).max(2_000_000),
             cache: None,
             shadow: None,
+            last_write: Moment::END,
             unsure: None,
         }
     }

@@ -186,7 +186,8 @@ pub async fn cancel(client: &ClientWrapper, id: Uuid) -> Result<Answer> {
 }
 
 pub async fn retry(client: &ClientWrapper, id: Uuid) -> Result<Answer> {
-    let retry = "UPDATE p2e2.requests SET state = 'pending', urgent = true, finished_at = NULL, retry_at = NULL, result = NULL, reason = NULL
+    let retry = "UPDATE p2e2.requests SET state = 'pending', urgent = true, not_before = least(not_before, now()),
+                        finished_at = NULL, retry_at = NULL, result = NULL, reason = NULL
                  WHERE id = $1 AND state IN ('pending', 'blocked', 'failed')";
     change(client, id, retry, State::Pending).await
 }
@@ -231,8 +232,9 @@ pub async fn ready(
     margin: Millis,
     limit: usize,
 ) -> Result<(Vec<Ready>, Option<Millis>)> {
-    let columns = "id, deadline, greatest(jsonb_array_length(targets), 1) AS targets,
-                   CASE WHEN plan_digest IS NULL THEN concat(solver, ' ', source = 'retention', ' ', source = 'application') ELSE id::text END AS batch";
+    let columns = "id, deadline, attempts, greatest(jsonb_array_length(targets), 1) AS targets,
+                   CASE WHEN plan_digest IS NULL THEN concat(solver, ' ', source = 'retention', ' ', source = 'application', ' ',
+                        CASE WHEN attempts > 0 THEN seq / (1024 >> 2 * least(attempts, 5)) END) ELSE id::text END AS batch";
     let may_run =
         "state = 'pending' AND not_before <= now() AND (retry_at IS NULL OR retry_at <= now())";
     let select = format!(
@@ -245,7 +247,7 @@ pub async fn ready(
          (SELECT {columns}, 3 FROM p2e2.requests WHERE {may_run} AND urgent AND source = 'retention' ORDER BY deadline LIMIT $2)
          UNION ALL
          (SELECT {columns}, 4 FROM p2e2.requests WHERE state <> 'pending' AND retry_at <= now() ORDER BY retry_at LIMIT $2)
-         ORDER BY turn, deadline"
+         ORDER BY attempts, turn, deadline"
     );
     let next = "SELECT ceil(extract(epoch FROM min(due) - now()) * 1000)::int8 FROM (
                     (SELECT deadline FROM p2e2.requests WHERE state = 'pending' AND urgent AND deadline > now() ORDER BY deadline LIMIT 1)
@@ -327,12 +329,12 @@ pub async fn finish(client: &ClientWrapper, ids: &[Uuid], verdicts: &[Verdict]) 
     Ok(())
 }
 
-/// Leaves a request waiting, for longer each time.
-pub async fn postpone(client: &ClientWrapper, id: Uuid, reason: &str) -> Result<()> {
+/// Leaves requests waiting, for longer each time.
+pub async fn postpone(client: &ClientWrapper, ids: &[Uuid], reason: &str) -> Result<()> {
     let update = "UPDATE p2e2.requests SET attempts = attempts + 1, reason = CASE state WHEN 'pending' THEN $2 ELSE reason END,
                          retry_at = now() + least(interval '100 ms' * 2 ^ least(attempts, 20), interval '5 s')
-                  WHERE id = $1 AND (state = 'pending' OR retry_at IS NOT NULL)";
-    client.execute(update, &[&id, &reason]).await?;
+                  WHERE id = ANY($1) AND (state = 'pending' OR retry_at IS NOT NULL)";
+    client.execute(update, &[&ids, &reason]).await?;
     Ok(())
 }
 

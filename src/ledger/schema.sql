@@ -118,7 +118,9 @@ DECLARE
     skips_grace boolean := coalesce((options->>'now')::boolean, false) OR options->>'plan_digest' IS NOT NULL;
     filed uuid;
 BEGIN
-    IF EXISTS (SELECT FROM p2e2.requests WHERE state = 'pending' OFFSET settings.max_pending - 1)
+    -- The span of their numbers is cheap to find, and mostly spares counting them.
+    IF (SELECT max(seq) - min(seq) + 1 FROM p2e2.requests WHERE state = 'pending') >= settings.max_pending
+       AND EXISTS (SELECT FROM p2e2.requests WHERE state = 'pending' OFFSET settings.max_pending - 1)
        AND NOT EXISTS (SELECT FROM p2e2.requests WHERE idempotency_key = options->>'idempotency_key') THEN
         RAISE 'the limit of % pending requests is reached; wait, or raise [erasure] max_pending', settings.max_pending
             USING ERRCODE = 'program_limit_exceeded';

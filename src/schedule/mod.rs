@@ -45,7 +45,11 @@ pub fn next_round(
 ) -> Option<Round> {
     // Windows that feed nothing gain only from sharing a transaction, and form one group.
     let mut groups = BTreeMap::<Option<usize>, Vec<usize>>::new();
-    groups.extend((0..limits.len()).map(|output| (Some(output), Vec::new())));
+    groups.extend(
+        (0..limits.len())
+            .filter(|output| limits[*output].is_some())
+            .map(|output| (Some(output), Vec::new())),
+    );
     for (index, window) in windows.iter().enumerate() {
         for group in groups_of(window) {
             groups.entry(group).or_default().push(index);
@@ -128,16 +132,25 @@ pub fn forecast(
     let mut limits: Vec<Option<Millis>> =
         rhythms.iter().map(|rhythm| rhythm.map(|rhythm| rhythm.next)).collect();
     let mut unserved: Vec<usize> = (0..windows.len()).collect();
+    let longest = windows.iter().map(|window| window.closes - window.opens).max().unwrap_or(0);
     let mut rounds: Vec<Round> = Vec::new();
     while rounds.len() < most {
-        let left: Vec<Window> = unserved.iter().map(|index| windows[*index].clone()).collect();
         let now = rounds.last().map_or(now, |round| round.time);
-        let Some(mut round) =
-            next_round(method, &left, &limits, now).filter(|round| round.time <= until)
+        // The next round comes no later than this, so what lies beyond can be left out.
+        let closing = unserved.iter().map(|index| windows[*index].closes);
+        let Some(bound) = closing.chain(limits.iter().flatten().copied()).min() else { break };
+        let reach = bound.max(now) + if method == Method::Overlap { longest } else { 0 };
+        let near: Vec<usize> =
+            unserved.iter().copied().filter(|index| windows[*index].opens <= reach).collect();
+        let near_windows: Vec<Window> = near.iter().map(|index| windows[*index].clone()).collect();
+        let near_limits: Vec<_> =
+            limits.iter().map(|limit| limit.filter(|limit| *limit <= reach)).collect();
+        let Some(mut round) = next_round(method, &near_windows, &near_limits, now)
+            .filter(|round| round.time <= until)
         else {
             break;
         };
-        round.windows = round.windows.iter().map(|place| unserved[*place]).collect();
+        round.windows = round.windows.iter().map(|place| near[*place]).collect();
         unserved.retain(|index| !round.windows.contains(index));
         for &output in &round.outputs {
             limits[output] = rhythms[output].map(|rhythm| round.time + rhythm.every.max(1));

@@ -107,3 +107,88 @@ fn owned_rows_follow_but_not_those_of_a_row_that_is_put_back() {
         ("2|2".into(), vec!["1|NULL".to_owned(), "2|x".to_owned()])
     );
 }
+
+#[test]
+fn ddl_after_a_delete_loses_no_removed_value_silently() {
+    for (change, column, outcome) in [
+        ("ALTER a TYPE varchar(99), DROP other", "a", "done|NULL"),
+        ("RENAME a TO c", "c", "blocked|x"),
+    ] {
+        let config = |column: &str| {
+            format!(
+                "[tables.pair]\non_app_erase = 'enforce'{}",
+                rule(
+                    "copy",
+                    "q.b",
+                    &[&format!("p.{column}")],
+                    "pair p JOIN pair q ON q.id = p.id + 1"
+                )
+            )
+        };
+        let world = World::running(
+            &format!(
+                "{PAIR} ALTER TABLE pair REPLICA IDENTITY FULL; INSERT INTO pair VALUES (1, 'x', NULL), (2, NULL, 'x')"
+            ),
+            &config("a"),
+        );
+        world.stop();
+        world.each(&format!("DELETE FROM pair WHERE id = 1\nALTER TABLE pair {change}"));
+        world.configure(&config(column)).start();
+        world.wait_for("SELECT state, b FROM p2e2.requests, pair", outcome);
+    }
+}
+
+#[test]
+fn a_copy_made_while_the_request_waits_goes_too() {
+    let rules =
+        pair_rule() + &rule("onward", "q.other", &["p.b"], "pair p JOIN pair q ON q.id > p.id");
+    let world = World::running(
+        &format!(
+            "{PAIR} ALTER TABLE pair REPLICA IDENTITY FULL; INSERT INTO pair VALUES (1, 'x', 'x')"
+        ),
+        &format!("[tables.pair]\non_app_erase = 'enforce'{rules}"),
+    );
+    world.arm("after-removals-filed", "pause");
+    world.sql("UPDATE pair SET a = NULL");
+    world.wait_until_hit("after-removals-filed");
+    let mut blocker = world.connect();
+    blocker
+        .batch_execute(
+            "BEGIN; SELECT FROM pair FOR UPDATE; INSERT INTO pair VALUES (2, NULL, NULL, 'x')",
+        )
+        .unwrap();
+    world.resume("after-removals-filed");
+    world.wait_for("SELECT attempts > 0 FROM p2e2.requests", "t");
+    blocker.batch_execute("COMMIT").unwrap();
+    world.wait_for(SETTLED, "1|1");
+    assert_eq!(world.one("SELECT count(b), count(other) FROM pair"), "0|0");
+}
+
+#[test]
+fn a_delete_that_waits_for_a_synchronous_standby_is_judged_once_it_is_visible() {
+    let world = World::on(
+        private_server("synchronous_standby_names = 'absent'\nsynchronous_commit = local"),
+        &format!(
+            "{PAIR} ALTER TABLE pair REPLICA IDENTITY FULL; INSERT INTO pair VALUES (1, 'x', 'x')"
+        ),
+    );
+    world.configure(&format!("[tables.pair]\non_app_erase = 'enforce'{}", pair_rule())).start();
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            world
+                .connect()
+                .batch_execute("SET synchronous_commit = on; UPDATE pair SET a = NULL")
+                .unwrap()
+        });
+        eventually("the change has been streamed", || world.metric("p2e2_changes_total") == 1.0);
+        world.sql("SELECT pg_sleep(0.5)");
+        world.sql(
+            "SELECT pg_cancel_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'",
+        );
+    });
+    world.wait_for("SELECT b FROM pair", "NULL");
+    world.each("ALTER SYSTEM SET synchronous_standby_names = 'ANY 1 (*)'\nSELECT pg_reload_conf()");
+    eventually("check refuses to be a standby", || {
+        world.cli("check").err.contains("commits would wait for it")
+    });
+}

@@ -98,3 +98,50 @@ fn a_request_that_waits_keeps_its_horizon_and_follows_its_row() {
     assert_eq!(steps(&world.hurry(&older)), ["null pair[2].a"]);
     assert_eq!(steps(&world.hurry(&unattended)), ["null pair[30].a", "null pair[30].b"]);
 }
+
+#[test]
+fn a_waiting_request_follows_its_row_through_shifted_and_swapped_keys() {
+    let world = World::running(
+        &format!("{PAIR} INSERT INTO pair SELECT n, 'x', NULL, n FROM generate_series(1, 4) n"),
+        "[erasure]\ngrace = '1h'\n[tables.pair]",
+    );
+    let requests = [1, 3].map(|id| {
+        text(
+            &world.post(
+                "/v1/requests",
+                json!({ "targets": [target(&format!("pair[{id}].a"))], "at": "2999-01-01T00:00Z" }),
+            )["id"],
+        )
+        .to_owned()
+    });
+    world.sql(
+        &[(1, -1), (2, 1), (-1, 2), (4, 5), (3, 4)]
+            .map(|(from, to)| format!("UPDATE pair SET id = {to} WHERE id = {from};"))
+            .concat(),
+    );
+    requests.iter().for_each(|request| drop(world.hurry(request)));
+    assert_eq!(
+        world.one("SELECT array_agg(other ORDER BY other) FROM pair WHERE a IS NULL"),
+        "{1,3}"
+    );
+}
+
+#[test]
+fn a_lock_that_a_whole_batch_needs_does_not_keep_other_requests_waiting() {
+    let schema = format!(
+        "{PAIR} INSERT INTO pair SELECT n, 'x' FROM generate_series(0, 300) n; CREATE TABLE total (id int PRIMARY KEY, n int); INSERT INTO total VALUES (1, 300)"
+    );
+    let derived =
+        "[tables.total.columns.n.derived]\ncompute = 'SELECT count(a) FROM pair WHERE id > 0'";
+    let world = World::running(
+        &schema,
+        &format!("{derived}{}", rule("count", "t.n", &["p.a"], "total t JOIN pair p ON p.id > 0")),
+    );
+    let mut application = world.connect();
+    application.batch_execute("BEGIN; SELECT FROM total FOR UPDATE").unwrap();
+    world.sql("SELECT p2e2.erase('pair', ARRAY[id::text], 'a') FROM pair WHERE id > 0");
+    world.wait_for("SELECT min(attempts) > 0 FROM p2e2.requests", "t");
+    assert_eq!(steps(&world.erase("pair[0].a")), ["null pair[0].a"]);
+    application.batch_execute("COMMIT").unwrap();
+    world.wait_for("SELECT n FROM total", "0");
+}

@@ -49,3 +49,18 @@ fn a_subject_hold_covers_rows_that_it_comes_to_own_and_follows_a_changed_key() {
     assert_eq!(steps(&world.erase("doc[2].v")), ["null doc[2].v"]);
     assert_eq!(steps(&world.erase("who[1]")), ["delete_row who[1]"]);
 }
+
+#[test]
+fn a_row_that_a_held_subject_gains_during_planning_is_held() {
+    let schema = format!(
+        "{PAIR} CREATE TABLE doc (id int PRIMARY KEY, who int REFERENCES pair ON DELETE CASCADE, v text); INSERT INTO pair VALUES (1, 'x'), (2, NULL); INSERT INTO doc VALUES (1, NULL, 'x')"
+    );
+    let world = World::running(&schema, &rule("copy", "d.v", &["p.a"], "doc d, pair p"));
+    let subject = hold(&world, "pair --key 2 --subject");
+    world.arm("after-plan", "pause");
+    let request = world.file("pair[1].a");
+    world.wait_until_hit("after-plan");
+    world.sql("UPDATE doc SET who = 2");
+    world.resume("after-plan");
+    assert_blocked(&world.outcome(&request), &[&subject]);
+}

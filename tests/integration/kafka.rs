@@ -334,10 +334,47 @@ fn properties_reach_librdkafka_and_a_bad_one_is_named_without_its_value() {
         "{}",
         refused.err
     );
-    assert_has(&with("security.protocol = 'plaintext'").out, &["0 warnings"]);
+    assert_has(&with("security.protocol = 'plaintext'").out, &["the topic told does not exist"]);
     // This build can speak TLS and SCRAM; the test's broker cannot.
     let secure = with(
         "security.protocol = 'SASL_SSL', sasl.mechanism = 'SCRAM-SHA-512', sasl.username = 'u', sasl.password = 'a-secret'",
     );
     assert_has(&secure.out, &["warning: Kafka:", "0 errors"]);
+}
+
+#[test]
+fn rows_that_the_topics_no_longer_hold_get_their_declared_times_and_a_lost_slot_is_a_gap() {
+    let replay = Replay::new(&private_server(""));
+    let world = &replay.world;
+    world.sql("CREATE TABLE old (id int PRIMARY KEY, v text, made date); INSERT INTO old VALUES (1, 'x', '2019-01-01'), (2, 'x', '2024-01-01')");
+    replay.send(include_str!("../data/debezium/schemas_false.jsonl"));
+    world.configure(&format!(
+        "{}[tables.old]\nwritten_at = 'made'{}",
+        changes_from(&replay.broker, &world.database),
+        rule("r", "a.v", &["b.v"], "old a, old b")
+    ));
+    assert_has(&world.ok("check"), &["no topic in [kafka] changes is named after public.old"]);
+    replay.confirming(|| {
+        world.start();
+        assert_eq!(steps(&world.plan("old[2].v")), ["null old[2].v"]);
+    });
+    world.each(&format!(
+        "SELECT pg_drop_replication_slot('{}')\nUPDATE old SET v = 'y' WHERE id = 1",
+        world.database
+    ));
+    eventually("the slot is missed", || {
+        world.metric("p2e2_slot_status{status=\"missing\"}") == 1.0
+    });
+    let request = world.file("old[2].v");
+    eventually("the request waits", || world.ok("status").contains("waiting for"));
+    world.sql(&format!(
+        "SELECT pg_create_logical_replication_slot('{}', 'pgoutput')",
+        world.database
+    ));
+    replay.confirming(|| {
+        assert_eq!(
+            (steps(&world.outcome(&request)).len(), world.metric("p2e2_gaps_total")),
+            (2, 1.0)
+        )
+    });
 }

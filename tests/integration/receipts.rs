@@ -94,7 +94,8 @@ fn after_a_restore_from_an_old_backup_the_export_erases_everything_again() {
     world.stop();
     administer("CREATE DATABASE DB_backup TEMPLATE DB");
     world.start();
-    ["posts[4].location", "posts[4].likes", "person[102]"]
+    world.sql("INSERT INTO person VALUES (103, 'Di')");
+    ["posts[4].location", "posts[4].likes", "person[102]", "person[103]"]
         .iter()
         .for_each(|target| drop(steps(&world.erase(target))));
     world.ok("receipts export receipts.jsonl");
@@ -103,11 +104,17 @@ fn after_a_restore_from_an_old_backup_the_export_erases_everything_again() {
     administer("DROP DATABASE DB\nALTER DATABASE DB_backup RENAME TO DB");
     world.start();
 
-    assert_has(&world.cli("verify --against receipts.jsonl").out, &["lacks 3 receipts"]);
+    assert_has(&world.cli("verify --against receipts.jsonl").out, &["lacks 4 receipts"]);
     assert_has(&world.cli("receipts export receipts.jsonl").err, &["keep it"]);
-    world.write("forged.jsonl", world.read("receipts.jsonl").replace("102", "101"));
+    world.write("forged.jsonl", world.read("receipts.jsonl").replace("\\\"102", "\\\"101"));
     assert_has(&world.cli("receipts replay forged.jsonl").err, &["line 3", "altered"]);
-    world.ok("receipts replay receipts.jsonl");
+    // Someone else has been given the erased key since.
+    world.each("INSERT INTO person VALUES (103, 'Cy')");
+    assert_has(
+        &world.cli("receipts replay receipts.jsonl").err,
+        &["public.person[103] has been written anew"],
+    );
+    world.sql("DELETE FROM person WHERE id = 103 AND name = 'Cy'");
     let left = "SELECT p.location, likes, last_location, total_likes, (SELECT count(*) FROM person) FROM posts p JOIN person u ON u.id = author JOIN statistics ON person = author WHERE p.id = 4";
     assert_eq!(world.one(left), "NULL|NULL|NULL|60|1");
     assert!(

@@ -157,3 +157,19 @@ fn a_marked_value_pushed_through_every_path_appears_nowhere() {
         );
     }
 }
+
+#[test]
+fn a_request_that_exhausts_a_server_limit_holds_up_no_other() {
+    let world = World::new(&format!("{PAIR} INSERT INTO pair VALUES (1, 'x', 'x', 'x')"));
+    world.sql(&format!(
+        "ALTER DATABASE {0} SET temp_file_limit = 0; ALTER DATABASE {0} SET work_mem = 64",
+        world.database
+    ));
+    world
+        .configure(
+            &(pair_rule() + "where = '(SELECT count(*) FROM generate_series(1, 99999)) > 0'"),
+        )
+        .start();
+    assert_has(text(&world.erase("pair[1].a")["reason"]), &["temp_file_limit"]);
+    assert_eq!(steps(&world.erase("pair[1].other")).len(), 1);
+}

@@ -98,3 +98,21 @@ fn a_foreign_key_added_during_an_erasure_is_in_its_plan() {
     world.resume("after-plan");
     assert_eq!(steps(&world.outcome(&request)), ["delete_row child[1]", "delete_row pair[1]"]);
 }
+
+#[test]
+fn a_scan_that_ddl_overtakes_starts_again() {
+    let world = World::running(
+        &format!(
+            "{PAIR} CREATE TABLE later (id int PRIMARY KEY, x int); INSERT INTO pair VALUES (1, 'x', 'x')"
+        ),
+        &format!("[tables.pair]\n[tables.later]{}", pair_rule()),
+    );
+    world.arm("during-snapshot", "pause");
+    world.sql("ALTER TABLE pair ADD extra int; ALTER TABLE later ADD extra int");
+    world.wait_until_hit("during-snapshot");
+    world.sql("ALTER TABLE later DROP x");
+    world.sql("INSERT INTO later VALUES (1)");
+    eventually("the follower has the new model", || world.metric("p2e2_changes_total") == 1.0);
+    world.resume("during-snapshot");
+    assert_eq!(steps(&world.erase("pair[1].a")).len(), 2);
+}

@@ -6,7 +6,8 @@ use crate::support::*;
 fn mistakes_stop_check_and_run_with_file_line_and_cure() {
     let world = World::new(&format!(
         "{PAIR} CREATE TABLE keyless (v text); CREATE TABLE strict (id int PRIMARY KEY, name varchar(3) NOT NULL);
-         CREATE VIEW seen AS SELECT * FROM pair; CREATE TABLE deferred (id int PRIMARY KEY DEFERRABLE)"
+         CREATE VIEW seen AS SELECT * FROM pair; CREATE TABLE deferred (id int PRIMARY KEY DEFERRABLE);
+         CREATE TABLE shifting (LIKE deferred INCLUDING ALL); ALTER TABLE shifting REPLICA IDENTITY FULL"
     ));
     let derived = "[tables.pair.columns]\na.derived = {}\n";
     for (config, expected) in [
@@ -20,6 +21,7 @@ fn mistakes_stop_check_and_run_with_file_line_and_cure() {
         ),
         ("[tables.keyless]".into(), "would make the application's updates fail"),
         ("[tables.deferred]".into(), "has no replica identity"),
+        ("[tables.shifting]".into(), "is deferrable"),
         ("[tables.pair]\nkey = ['a']".into(), "could mean several rows"),
         ("[tables.pair]\nwritten_at = 'id'".into(), ":7: this must give a time"),
         ("[tables.pair]\nowned_by = ['a']".into(), "does not single out a foreign key"),

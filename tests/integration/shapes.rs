@@ -117,6 +117,8 @@ fn partitions_may_differ_move_rows_and_come_and_go() {
     assert_exact(&world, "p", json!([2, 2]));
     world.each("UPDATE p SET part = 2 WHERE id = 1");
     assert_exact(&world, "p", json!([2, 1]));
+    world.each("DELETE FROM p WHERE id = 2; INSERT INTO p VALUES (2, 2, 'y', 'x')");
+    assert_eq!(steps(&world.plan("p[2, 2].a")).len(), 2);
 
     world.each("CREATE TABLE p3 (LIKE p); INSERT INTO p3 VALUES (3, 3, 'x', 'x'), (4, 3, 'x', 'x')\nALTER TABLE p ATTACH PARTITION p3 FOR VALUES IN (3)");
     assert_eq!(steps(&world.plan("p[3, 3].a")).len(), 2);
@@ -177,7 +179,7 @@ fn a_table_without_a_primary_key_works_with_a_declared_key() {
 
 #[test]
 fn a_generated_column_is_shown_and_rebuilds_what_depends_on_it() {
-    let schema = "CREATE TABLE t (id int PRIMARY KEY, a text, loud text GENERATED ALWAYS AS (upper(a)) STORED, b text, size int)";
+    let schema = "CREATE TABLE t (id int PRIMARY KEY, a text, loud text GENERATED ALWAYS AS (upper(a)) STORED, b text, size int); ALTER TABLE t REPLICA IDENTITY FULL";
     let config = format!(
         "[tables.t.columns.size.derived]\ncompute = 'length(loud)'{}{}",
         rule("size", "size", &["loud"], "t"),

@@ -8,6 +8,7 @@ pub enum Change {
     Begin {
         position: u64,
         time: i64,
+        xid: u32,
     },
     /// The columns of the rows that follow for this table.
     Relation(Relation),

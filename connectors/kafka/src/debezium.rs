@@ -18,6 +18,8 @@ pub enum Operation {
     Update,
     Delete,
     Truncate,
+    /// A logical message, which tells only of its transaction.
+    Message,
 }
 
 pub struct Event<'a> {
@@ -35,7 +37,9 @@ pub struct Source {
     /// The connector's `topic.prefix`.
     pub name: String,
     pub db: String,
+    #[serde(default)]
     pub schema: String,
+    #[serde(default)]
     pub table: String,
     /// The commit's wall clock.
     pub ts_ms: i64,
@@ -91,8 +95,8 @@ fn object<'a>(raw: Option<&&'a RawValue>) -> Option<Fields<'a>> {
     })
 }
 
-/// The change in a record. `None` for tombstones, heartbeats, transaction marks, logical messages
-/// and incremental snapshots, none of which is a write.
+/// The change in a record. `None` for tombstones, heartbeats, transaction marks and
+/// incremental snapshots, none of which is a write.
 pub fn read(record: &Record) -> Result<Option<Event<'_>>, Unreadable> {
     let Some(value) =
         record.value.as_deref().filter(|value| !value.is_empty() && *value != b"null")
@@ -111,7 +115,7 @@ pub fn read(record: &Record) -> Result<Option<Event<'_>>, Unreadable> {
         Some("\"u\"") => Operation::Update,
         Some("\"d\"") => Operation::Delete,
         Some("\"t\"") => Operation::Truncate,
-        Some("\"m\"") => return Ok(None),
+        Some("\"m\"") => Operation::Message,
         Some(_) => return Err(Unreadable::Malformed),
         None if envelope.keys().all(|name| name == "ts_ms")
             || has("status") && has("data_collections") =>

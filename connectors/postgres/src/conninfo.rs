@@ -11,7 +11,8 @@ use percent_encoding::percent_decode_str;
 use crate::tls::{SslMode, Tls};
 use crate::{Error, ErrorClass};
 
-const KEYWORDS: [(&str, &str); 13] = [
+const KEYWORDS: [(&str, &str); 14] = [
+    ("hostaddr", "PGHOSTADDR"),
     ("host", "PGHOST"),
     ("port", "PGPORT"),
     ("user", "PGUSER"),
@@ -28,8 +29,12 @@ const KEYWORDS: [(&str, &str); 13] = [
 ];
 
 /// Accepted so that a URL written for other clients works. p2e2 always wants the primary, UTF-8
-/// and keepalives.
-const IGNORED: [&str; 8] = [
+/// and keepalives, and its replication client cannot bind channels.
+const IGNORED: [&str; 12] = [
+    "channel_binding",
+    "sslsni",
+    "sslcompression",
+    "tcp_user_timeout",
     "target_session_attrs",
     "client_encoding",
     "gssencmode",
@@ -86,7 +91,7 @@ impl ConnectInfo {
         let timeout = get("connect_timeout").map_or(Ok(10), |seconds| seconds.parse::<u64>());
         let timeout = timeout.map_err(|_| invalid("needs whole seconds in connect_timeout"))?;
         let mut info = Self {
-            servers: servers(get("host"), get("port"))?,
+            servers: servers(get("hostaddr").or(get("host")), get("port"))?,
             database: get("dbname").unwrap_or(user.clone()),
             user,
             password: get("password"),
@@ -197,6 +202,11 @@ fn url_pairs(url: &str) -> Result<Pairs, Error> {
     let (user, password) = login.split_once(':').unwrap_or((login, ""));
     let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
     let (addresses, database) = rest.split_once('/').unwrap_or((rest, ""));
+    if database.contains('@') {
+        return Err(invalid(
+            "has an @ in the database's name; write / ? @ in a password as %2F %3F %40",
+        ));
+    }
     let (hosts, ports): (Vec<_>, Vec<_>) = addresses.split(',').map(host_and_port).unzip();
     put("user", user)?;
     put("password", password)?;
@@ -293,8 +303,13 @@ mod tests {
 
     #[test]
     fn errors_do_not_repeat_the_text() {
-        for text in ["postgres://u:hunter/2@h/d", "password=a hunter=2", "hunter", "mysql://hunter"]
-        {
+        for text in [
+            "postgres://u:hunter/2@h/d",
+            "postgres://u:/hunter@h/d",
+            "password=a hunter=2",
+            "hunter",
+            "mysql://hunter",
+        ] {
             let message = read(text, &[]).err().unwrap().to_string();
             assert!(!message.contains("hunter"), "{message}");
         }

@@ -6,7 +6,7 @@
 
 use std::fmt::Write;
 
-use tokio_postgres::error::DbError;
+use tokio_postgres::error::{DbError, Severity, SqlState};
 
 const HIDDEN_ROWS: &str =
     "As row security can hide rows that would leak, run ALTER ROLE … BYPASSRLS";
@@ -16,7 +16,7 @@ const HIDDEN_ROWS: &str =
 pub enum ErrorClass {
     /// The server is away or short of resources: try later.
     Unavailable,
-    /// Another transaction was in the way: try again.
+    /// Another transaction, or some passing lack, was in the way: try again.
     Contention,
     /// The connection settings or the role's privileges are wrong.
     Access,
@@ -64,6 +64,13 @@ impl From<tokio_postgres::Error> for Error {
         if let Some(db) = error.as_db_error() {
             let class = match classify(db.code().code()) {
                 ErrorClass::Data | ErrorClass::Other if was_raised(db) => ErrorClass::Refused,
+                // The session is well: a foreign server, the disk or memory failed one statement.
+                ErrorClass::Unavailable
+                    if db.parsed_severity() == Some(Severity::Error)
+                        && *db.code() != SqlState::READ_ONLY_SQL_TRANSACTION =>
+                {
+                    ErrorClass::Contention
+                }
                 class => class,
             };
             return Self::new(class, describe(db));
@@ -99,7 +106,7 @@ impl From<deadpool_postgres::PoolError> for Error {
 pub(crate) fn classify(code: &str) -> ErrorClass {
     match (code, code.get(..2).unwrap_or_default()) {
         ("55P03", _) | (_, "40") => ErrorClass::Contention,
-        ("57014", _) => ErrorClass::Other,
+        ("57014" | "53200" | "53400", _) => ErrorClass::Other,
         ("55006" | "25006", _) | (_, "08" | "53" | "57" | "58") => ErrorClass::Unavailable,
         ("42501", _) | (_, "28" | "3D") => ErrorClass::Access,
         (_, "23" | "44") => ErrorClass::Refused,

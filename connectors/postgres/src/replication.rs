@@ -81,9 +81,10 @@ impl Replication {
             let ended = || Error::new(ErrorClass::Unavailable, "the server ended replication");
             let change = match self.client.recv().await?.ok_or_else(ended)? {
                 ReplicationEvent::XLogData { data, .. } => pgoutput::decode(&data)?,
-                ReplicationEvent::Begin { final_lsn, commit_time_micros, .. } => {
+                ReplicationEvent::Begin { final_lsn, commit_time_micros, xid } => {
                     Some(Change::Begin {
                         position: final_lsn.as_u64(),
+                        xid,
                         time: commit_time_micros / 1000 + POSTGRES_EPOCH_MILLIS,
                     })
                 }

@@ -34,10 +34,10 @@ pub struct Applier {
     truncations: Vec<(u32, Moment)>,
 }
 
-enum Outcome {
+enum Outcome<'a> {
     Done,
     Waits,
-    Gap(String),
+    Gap(Vec<&'a Table>, &'static str),
 }
 
 impl Applier {
@@ -111,12 +111,23 @@ impl Applier {
                     is_it(&table.schema, &table.name)
                         || table.facts.partitions.iter().any(|part| is_it(&part.schema, &part.name))
                 };
-                let Some(table) = model.followed().find(holds_it).filter(|_| is_ours) else {
+                if !is_ours {
                     return Ok(true);
-                };
-                match self.apply_event(follower, table, &event, gives_up)? {
+                }
+                let outcome =
+                    match (place_in_time(follower, &event)?, model.followed().find(holds_it)) {
+                        (None, _) => Outcome::Gap(
+                            model.followed().collect(),
+                            "Debezium began again without its offsets, or took another snapshot",
+                        ),
+                        (_, None) => return Ok(true),
+                        (Some(stamp), Some(table)) => {
+                            self.apply_event(follower, table, &event, stamp, gives_up)?
+                        }
+                    };
+                match outcome {
                     Outcome::Waits => return Ok(false),
-                    Outcome::Gap(cause) => (vec![table], source.lsn, cause),
+                    Outcome::Gap(tables, cause) => (tables, source.lsn, cause.to_owned()),
                     Outcome::Done => {
                         follower.around.metrics.changes.inc();
                         follower.around.metrics.kafka_messages.of("change").inc();
@@ -166,18 +177,14 @@ impl Applier {
         Ok(true)
     }
 
-    fn apply_event(
+    fn apply_event<'a>(
         &mut self,
         follower: &mut Follower,
-        table: &Table,
+        table: &'a Table,
         event: &Event,
+        stamp: Stamp,
         gives_up: bool,
-    ) -> Result<Outcome> {
-        let Some(stamp) = place_in_time(follower, event)? else {
-            return Ok(Outcome::Gap(
-                "Debezium began again without its offsets, or took another snapshot".into(),
-            ));
-        };
+    ) -> Result<Outcome<'a>> {
         let writer = &mut follower.writer;
         if event.operation == Operation::Truncate {
             // One table partition's rows cannot be told from the others', and a leftover record is harmless.
@@ -189,8 +196,12 @@ impl Applier {
         let former = row_id(table, &[&event.key, &event.before]);
         let current = row_id(table, &[&event.after, &event.key]);
         let Some(id) = (if event.operation == Operation::Delete { former } else { current }) else {
-            return Ok(Outcome::Gap("its key is missing, or is not in Debezium's default encoding; see decimal.handling.mode and time.precision.mode".into()));
+            return Ok(Outcome::Gap(
+                vec![table],
+                "its key is missing, or is not in Debezium's default encoding; see decimal.handling.mode and time.precision.mode",
+            ));
         };
+        let order = event.source.lsn.unwrap_or(0);
         let origin = match (event.operation, &event.other_key) {
             (Operation::Delete, other) => {
                 let record = writer.remove_row(&id, stamp.latest)?;
@@ -201,14 +212,16 @@ impl Applier {
                 let former = row_id(table, &[other, &event.after]).unwrap_or(id.clone());
                 match self.departed.remove(&(former.clone(), stamp.latest)) {
                     None if !gives_up => return Ok(Outcome::Waits),
-                    record => Origin::Moved(former, record.flatten()),
+                    record => Origin::Moved { former, record: record.flatten(), order },
                 }
             }
             (Operation::Update, _) => {
                 match row_id(table, &[&event.before]).filter(|former| *former != id) {
-                    Some(former) => {
-                        Origin::Moved(former.clone(), writer.remove_row(&former, stamp.latest)?)
-                    }
+                    Some(former) => Origin::Moved {
+                        record: writer.remove_row(&former, stamp.latest)?,
+                        former,
+                        order,
+                    },
                     None => Origin::Existing,
                 }
             }
@@ -267,7 +280,7 @@ fn place_in_time(follower: &mut Follower, event: &Event) -> Result<Option<Stamp>
             Stamp::at(Moment::new(epoch, commit))
         }
         (None, Some(position))
-            if position < history.first_start && position <= history.oldest_commit =>
+            if position <= history.first_start && position <= history.oldest_commit =>
         {
             history.assumed_first = history.assumed_first.max(position);
             if event.operation == Operation::Read {
@@ -278,6 +291,9 @@ fn place_in_time(follower: &mut Follower, event: &Event) -> Result<Option<Stamp>
         }
         _ => return Ok(None),
     };
+    if event.operation != Operation::Read {
+        history.oldest_time = history.oldest_time.min(event.source.ts_ms);
+    }
     if history.oldest_commit < history.assumed_first {
         meta.loaded = false;
         follower.writer.publish()?;

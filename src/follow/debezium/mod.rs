@@ -43,6 +43,7 @@ struct Pace {
     marked: Instant,
     /// Since when someone has been waiting.
     waiting: Option<Instant>,
+    has_lost_slot: bool,
 }
 
 impl Follower {
@@ -63,6 +64,7 @@ impl Follower {
             looked: Instant::now() - LOOK_IDLY,
             marked: Instant::now(),
             waiting: None,
+            has_lost_slot: false,
         };
         loop {
             tokio::task::yield_now().await;
@@ -134,8 +136,15 @@ impl Follower {
             self.writer.meta.tables.insert(table.oid, state);
         }
         let oldest_commit = known.map_or(u64::MAX, |known| known.oldest_commit);
-        (self.writer.meta.loaded, self.writer.meta.topics) =
-            (true, Some(TopicHistory { first_start, oldest_commit, assumed_first: 0 }));
+        (self.writer.meta.loaded, self.writer.meta.topics) = (
+            true,
+            Some(TopicHistory {
+                first_start,
+                oldest_commit,
+                oldest_time: i64::MAX,
+                assumed_first: 0,
+            }),
+        );
         Ok((server.identity.database, None))
     }
 
@@ -164,10 +173,14 @@ impl Follower {
             mark(&client).await?;
             pace.marked = Instant::now();
         }
-        let confirmed = Slot::find(&client, &kafka.slot)
-            .await?
-            .filter(|slot| slot.is_suitable)
+        let slot = Slot::find(&client, &kafka.slot).await?;
+        let confirmed = slot
+            .filter(|slot| slot.is_suitable && slot.status != "lost")
             .and_then(|slot| slot.confirmed);
+        if std::mem::replace(&mut pace.has_lost_slot, confirmed.is_none()) && confirmed.is_some() {
+            self.report_gap("Debezium's slot was dropped or invalidated");
+            self.reconcile(Some(Since::Gap(Moment::BEGINNING))).await?;
+        }
         let mut cause = format!(
             "Debezium to confirm slot {}; see that the connector runs, and its offset.flush.interval.ms",
             kafka.slot

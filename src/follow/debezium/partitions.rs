@@ -68,13 +68,19 @@ impl Partitions {
         self.reader.as_ref().expect("it is taken only on drop")
     }
 
+    /// The matching topics, and their connector's `<prefix>.message`: if Debezium loses its
+    /// place, the first transaction that shows it may be one of p2e2's markers.
     fn list(&self) -> Result<BTreeMap<Partition, (i64, i64)>> {
-        let partitions = self
-            .reader()
-            .partitions(|topic| self.patterns.iter().any(|pattern| pattern.is_match(topic)))?;
-        partitions
-            .into_iter()
-            .map(|partition| Ok((partition.clone(), self.reader().watermarks(&partition)?)))
+        let matches = |topic: &str| self.patterns.iter().any(|pattern| pattern.is_match(topic));
+        let all =
+            self.reader().partitions(|topic| matches(topic) || topic.ends_with(".message"))?;
+        let has_changes =
+            |prefix: &str| all.iter().any(|(topic, _)| matches(topic) && topic.starts_with(prefix));
+        let wanted = all.iter().filter(|(topic, _)| {
+            matches(topic) || topic.strip_suffix("message").is_some_and(has_changes)
+        });
+        wanted
+            .map(|partition| Ok((partition.clone(), self.reader().watermarks(partition)?)))
             .collect()
     }
 
