@@ -141,7 +141,8 @@ fn rule_subsets(set: &Dataset, world: &World) -> Panel {
 
 /// Experiment 3: 500 erasures on fresh data, in batches by count and by share of the history.
 fn batches(set: &Dataset) -> (Panel, String) {
-    let run = |split: &dyn Fn(&mut Vec<(Cell, f64)>) -> Vec<Vec<(Cell, f64)>>| {
+    type Arrivals = Vec<(Cell, f64)>;
+    let run = |split: &dyn Fn(&mut Arrivals) -> Vec<Arrivals>| {
         let world = set.write(set.size);
         let mut cells = sample(set, &world, 200);
         cells.truncate(500);

@@ -95,15 +95,17 @@ export function requests(id) {
       cursors,
     });
   };
-  const list = region((/** @type {{requests: Answer[], next: number | null, cursors: number[]}} */ { requests, next }) => [
-    requestTable(requests),
-    html(
-      "div",
-      { class: "fields" },
-      cursors.length > 0 && action("Newer", "quiet", errors, () => cursors.pop() && refresh()),
-      next !== null && action("Older", "quiet", errors, () => cursors.push(next) && refresh()),
-    ),
-  ]);
+  const list = region(
+    (/** @type {{requests: Answer[], next: number | null, cursors: number[]}} */ { requests, next }) => [
+      requestTable(requests),
+      html(
+        "div",
+        { class: "fields" },
+        cursors.length > 0 && action("Newer", "quiet", errors, () => cursors.pop() && refresh()),
+        next !== null && action("Older", "quiet", errors, () => cursors.push(next) && refresh()),
+      ),
+    ],
+  );
   state.addEventListener("change", () => {
     cursors.length = 0;
     refresh();

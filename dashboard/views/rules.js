@@ -90,7 +90,18 @@ function ruleGraph(schema) {
   return html(
     "div",
     { class: "canvas" },
-    svg("svg", { ...size, viewBox: `0 0 ${size.width} ${size.height}`, class: size.width < 1800 ? "fit" : "", role: "img", "aria-label": "The rules; the table below lists them" }, edges, nodes),
+    svg(
+      "svg",
+      {
+        ...size,
+        viewBox: `0 0 ${size.width} ${size.height}`,
+        class: size.width < 1800 ? "fit" : "",
+        role: "img",
+        "aria-label": "The rules; the table below lists them",
+      },
+      edges,
+      nodes,
+    ),
   );
 }
 

@@ -23,10 +23,13 @@ const ROUND: usize = 1000;
 const LOOK_AHEAD: Millis = 2000;
 const RETRY_AFTER: Millis = 60_000;
 
+/// An entry of the queue: its time, its row, and its column unless it is the whole row.
+type Entry = (Millis, RowId, Option<i16>);
+
 #[derive(Default)]
 pub struct Timers {
     /// What was found for each entry, and when.
-    surveyed: HashMap<(Millis, RowId, Option<i16>), (Option<Expiry>, Millis)>,
+    surveyed: HashMap<Entry, (Option<Expiry>, Millis)>,
     /// The model, the cache's clock and the time of the last survey of all entries.
     as_of: (u64, u64, Millis),
     /// Views that failed to refresh, and when to try again.

@@ -9,11 +9,14 @@ use crate::catalog::{Effect, Key};
 use crate::error::Result;
 use crate::ledger::holds::{self, Hold, Scope};
 
+/// A hold, and the column that it covers unless that is the whole row.
+type Cover = (usize, Option<usize>);
+
 #[derive(Default)]
 pub struct Holds {
     holds: Vec<Hold>,
     /// For a table and key: each hold on it, with the column if it covers only one.
-    covered: HashMap<(usize, Key), Vec<(usize, Option<usize>)>>,
+    covered: HashMap<(usize, Key), Vec<Cover>>,
 }
 
 impl Holds {

@@ -220,7 +220,7 @@ fn five_hundred_kills() {
     let mut rig = Rig::new(500);
     let failpoints = [&WHILE_STREAMING[..], &WHILE_ERASING].concat();
     let run = |kill: usize| match kill % 2 {
-        _ if kill % 25 == 0 => rig.run(Fault::Kill, WHILE_LOADING[kill % 2]),
+        _ if kill.is_multiple_of(25) => rig.run(Fault::Kill, WHILE_LOADING[kill % 2]),
         0 => rig.run(Fault::Kill, failpoints[kill / 2 % failpoints.len()]),
         _ => rig.run_killed_at_random(),
     };

@@ -12,7 +12,7 @@ fn sample(file: &str) -> Option<String> {
     let text = std::fs::read_to_string(path).ok();
     if text.is_none() {
         // Past the harness, which would hide it for a test that passes.
-        writeln!(std::io::stderr(), "skipped: the sample {file} is not there").unwrap();
+        _ = writeln!(std::io::stderr(), "skipped: the sample {file} is not there");
     }
     text
 }
