@@ -26,8 +26,8 @@ impl Bucket {
         self.0[0] == 0
     }
 
-    pub fn bytes(&self) -> &[u8] {
-        &self.0
+    pub fn into_bytes(self) -> Vec<u8> {
+        self.0
     }
 
     /// Where the slot's entry is or would be, and its row.
@@ -83,9 +83,9 @@ mod tests {
             assert_eq!(bucket.get(slot), row.as_deref());
             rows.remove(&slot);
             rows.extend(row.map(|row| (slot, row)));
-            assert_eq!(bucket.bytes(), encode(&rows.iter().collect::<Vec<_>>()));
-            assert!(Bucket::read(bucket.bytes()).is_some());
-            assert!(Bucket::read(&bucket.bytes()[..bucket.bytes().len() - 1]).is_none());
+            assert_eq!(bucket.0, encode(&rows.iter().collect::<Vec<_>>()));
+            assert!(Bucket::read(&bucket.0).is_some());
+            assert!(Bucket::read(&bucket.0[..bucket.0.len() - 1]).is_none());
         }
     }
 }

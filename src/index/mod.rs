@@ -6,6 +6,7 @@
 //! when a request was made, `f` forwards from changed keys, and `e` fingerprints of erased values.
 
 pub mod backup;
+mod batch;
 mod bucket;
 mod forwards;
 mod layout;
@@ -23,9 +24,9 @@ mod writer;
 
 use std::path::Path;
 
-pub use meta::{
-    Checkpoint, Doubt, LEFT_PUBLICATION, Meta, PendingScan, Server, Since, TableState, TopicHistory,
-};
+#[cfg(feature = "kafka")]
+pub use meta::TopicHistory;
+pub use meta::{Checkpoint, Doubt, LEFT_PUBLICATION, Meta, PendingScan, Server, Since, TableState};
 pub use queue::{Due, DueKind};
 pub use record::{Fingerprinter, Print, RowRecord};
 pub use row_id::RowId;

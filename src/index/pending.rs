@@ -109,7 +109,7 @@ impl Pending {
             if bucket.is_empty() {
                 batch.remove(key);
             } else {
-                batch.insert(key, bucket.bytes());
+                batch.insert(key, bucket.into_bytes());
             }
         }
         self.bytes = 0;

@@ -1,12 +1,14 @@
-//! The state folder, and the only file that knows sled.
+//! The state folder, and sled within it.
 
 use std::ops::Bound;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::sync::{RwLock, RwLockReadGuard};
 
 use serde::{Deserialize, Serialize};
-pub use sled::{Batch, IVec};
+pub use sled::IVec;
 
+pub use super::batch::Batch;
 use crate::error::{Error, Kind, Result, file_error};
 
 /// The version of the state folder, and of backups.
@@ -16,6 +18,8 @@ const PAGE: usize = 1000;
 pub struct Store {
     db: sled::Db,
     folder: PathBuf,
+    /// Locked while a large batch goes in, and false for good if that failed.
+    is_whole: RwLock<bool>,
 }
 
 /// Creates the folder for its owner alone, or makes sure that this release can read it.
@@ -70,7 +74,20 @@ impl Store {
                 open().map_err(|error| unavailable(folder, error))?
             }
         };
-        Ok(Self { db, folder: folder.to_owned() })
+        let store = Self { db, folder: folder.to_owned(), is_whole: RwLock::new(true) };
+        if let Some(batch) = Batch::read_journal(&index).map_err(|error| store.failure(error))? {
+            store.finish(batch)?;
+        }
+        Ok(store)
+    }
+
+    fn whole(&self) -> Result<RwLockReadGuard<'_, bool>> {
+        let guard = self.is_whole.read().ok().filter(|is_whole| **is_whole);
+        guard.ok_or_else(|| self.unfinished())
+    }
+
+    fn unfinished(&self) -> Error {
+        unavailable(&self.folder, "a write failed, and will be finished when it is next opened")
     }
 
     /// Marks the index to be rebuilt when it is next opened.
@@ -79,8 +96,8 @@ impl Store {
         unavailable(&self.folder, "it is damaged, and will be rebuilt")
     }
 
-    fn failure(&self, error: sled::Error) -> Error {
-        match error {
+    fn failure(&self, error: impl Into<sled::Error>) -> Error {
+        match error.into() {
             sled::Error::Io(error) if !is_garbage(&error) => unavailable(&self.folder, error),
             _ => self.damaged(),
         }
@@ -91,11 +108,13 @@ impl Store {
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<IVec>> {
+        let _whole = self.whole()?;
         self.db.get(key).map_err(|error| self.failure(error))
     }
 
     /// Up to `limit` entries that start with `prefix` and come after `after`.
     pub fn page(&self, prefix: &[u8], after: &[u8], limit: usize) -> Result<Vec<(IVec, IVec)>> {
+        let _whole = self.whole()?;
         let entries =
             self.db.range::<&[u8], _>((Bound::Excluded(after), Bound::Unbounded)).take(limit);
         let within = entries
@@ -120,13 +139,16 @@ impl Store {
     pub fn remove_where(&self, prefix: &[u8], doomed: impl Fn(&[u8]) -> bool) -> Result<()> {
         self.pages(prefix, |page| {
             let mut batch = Batch::default();
-            page.iter().filter(|(_, value)| doomed(value)).for_each(|(key, _)| batch.remove(key));
+            page.iter()
+                .filter(|(_, value)| doomed(value))
+                .for_each(|(key, _)| batch.remove(&**key));
             self.apply(batch)
         })
     }
 
     /// Removes an entry unless it has been written again.
     pub fn remove_if_still(&self, key: &[u8], value: &[u8]) -> Result<()> {
+        let _whole = self.whole()?;
         let swapped = self.db.compare_and_swap(key, Some(value), None::<&[u8]>);
         swapped.map(drop).map_err(|error| self.failure(error))
     }
@@ -134,6 +156,32 @@ impl Store {
     /// All of the batch or, after a crash, none of it.
     pub fn apply(&self, batch: Batch) -> Result<()> {
         crate::failpoint::hit("index-write")?;
+        if !batch.is_large() {
+            let _whole = self.whole()?;
+            return self.write(batch.whole());
+        }
+        let guard = self.is_whole.write().ok().filter(|is_whole| **is_whole);
+        let mut is_whole = guard.ok_or_else(|| self.unfinished())?;
+        *is_whole = false;
+        // The journal must not outlast the writes that came before it.
+        self.flush()?;
+        batch.write_journal(&self.folder.join("index")).map_err(|error| self.failure(error))?;
+        self.finish(batch)?;
+        *is_whole = true;
+        Ok(())
+    }
+
+    /// Writes a batch that is in the journal.
+    fn finish(&self, batch: Batch) -> Result<()> {
+        for piece in batch.pieces() {
+            self.write(piece)?;
+            crate::failpoint::hit("index-piece")?;
+        }
+        self.flush()?;
+        Batch::remove_journal(&self.folder.join("index")).map_err(|error| self.failure(error))
+    }
+
+    fn write(&self, batch: sled::Batch) -> Result<()> {
         self.db.apply_batch(batch).map_err(|error| self.failure(error))?;
         // sled frees replaced pages only as epochs advance, which a pure writer never makes them do.
         for _ in 0..256 {

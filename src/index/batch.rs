@@ -1,0 +1,138 @@
+//! Writes that belong together, and the journal that makes a large batch atomic.
+//!
+//! sled applies a batch in hash order and frees no page until it has finished, so a large one
+//! reads each page many times and keeps every copy. A journal lets it go in sorted pieces.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{self, BufWriter, Write};
+use std::path::Path;
+
+use serde_bytes::Bytes;
+
+use super::store::encode;
+
+const JOURNAL: &str = "journal";
+/// The most entries that sled is given at once.
+const PIECE: usize = 500;
+
+#[derive(Default)]
+pub struct Batch(BTreeMap<Vec<u8>, Option<Vec<u8>>>);
+
+impl Batch {
+    pub fn insert(&mut self, key: impl Into<Vec<u8>>, value: impl Into<Vec<u8>>) {
+        self.0.insert(key.into(), Some(value.into()));
+    }
+
+    pub fn remove(&mut self, key: impl Into<Vec<u8>>) {
+        self.0.insert(key.into(), None);
+    }
+
+    pub fn is_large(&self) -> bool {
+        self.0.len() > 4 * PIECE
+    }
+
+    pub fn whole(self) -> sled::Batch {
+        gather(self.0.into_iter())
+    }
+
+    pub fn pieces(self) -> impl Iterator<Item = sled::Batch> {
+        let mut entries = self.0.into_iter();
+        std::iter::from_fn(move || {
+            (entries.len() > 0).then(|| gather(entries.by_ref().take(PIECE)))
+        })
+    }
+
+    /// Once this returns, the batch outlasts a crash. Each entry is postcard's `(key, Option<value>)`.
+    pub fn write_journal(&self, folder: &Path) -> io::Result<()> {
+        let draft = folder.join("journal.new");
+        let mut file = BufWriter::with_capacity(1 << 20, File::create(&draft)?);
+        for (key, value) in &self.0 {
+            file.write_all(&encode(&(Bytes::new(key), value.as_deref().map(Bytes::new))))?;
+        }
+        file.into_inner()?.sync_all()?;
+        fs::rename(draft, folder.join(JOURNAL))?;
+        File::open(folder)?.sync_all()
+    }
+
+    /// The batch that a crash interrupted, if any.
+    pub fn read_journal(folder: &Path) -> io::Result<Option<Self>> {
+        let bytes = match fs::read(folder.join(JOURNAL)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            read => read?,
+        };
+        let (mut batch, mut rest) = (Self::default(), &bytes[..]);
+        while !rest.is_empty() {
+            let ((key, value), after) = postcard::take_from_bytes::<(&[u8], Option<&[u8]>)>(rest)
+                .map_err(|_| io::ErrorKind::InvalidData)?;
+            batch.0.insert(key.to_vec(), value.map(<[u8]>::to_vec));
+            rest = after;
+        }
+        Ok(Some(batch))
+    }
+
+    /// A journal that came back after later writes would undo them.
+    pub fn remove_journal(folder: &Path) -> io::Result<()> {
+        fs::remove_file(folder.join(JOURNAL))?;
+        File::open(folder)?.sync_all()
+    }
+}
+
+fn gather(entries: impl Iterator<Item = (Vec<u8>, Option<Vec<u8>>)>) -> sled::Batch {
+    let mut batch = sled::Batch::default();
+    for (key, value) in entries {
+        match value {
+            Some(value) => batch.insert(key, value),
+            None => batch.remove(key),
+        }
+    }
+    batch
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::store::Store;
+    use super::*;
+
+    fn numbered(count: u32, value: &str) -> Batch {
+        let mut batch = Batch::default();
+        (0..count)
+            .for_each(|number| batch.insert([&b"k"[..], &number.to_be_bytes()].concat(), value));
+        batch
+    }
+
+    fn values(store: &Store) -> Vec<Vec<u8>> {
+        store.page(b"k", b"k", 9999).unwrap().iter().map(|(_, value)| value.to_vec()).collect()
+    }
+
+    /// Opens a copy, as sled lets go of a folder only a moment after it is dropped.
+    fn reopened(folder: &Path) -> (tempfile::TempDir, Store) {
+        let copy = tempfile::tempdir().unwrap();
+        let mut command = std::process::Command::new("cp");
+        assert!(
+            command.arg("-a").arg(folder.join(".")).arg(copy.path()).status().unwrap().success()
+        );
+        let store = Store::open(copy.path(), 1 << 20).unwrap();
+        (copy, store)
+    }
+
+    #[test]
+    fn a_large_batch_that_was_cut_short_is_finished_on_opening_and_only_once() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Store::open(folder.path(), 1 << 20).unwrap();
+        store.apply(numbered(3000, "old")).unwrap();
+        assert_eq!(values(&store), vec![b"old"; 3000]);
+
+        let mut batch = numbered(3000, "new");
+        batch.remove(*b"k\0\0\0\0");
+        batch.write_journal(&folder.path().join("index")).unwrap();
+        store.apply(numbered(500, "new")).unwrap();
+        store.flush().unwrap();
+        let (folder, store) = reopened(folder.path());
+        assert_eq!(values(&store), vec![b"new"; 2999]);
+
+        store.apply(numbered(2, "newer")).unwrap();
+        store.flush().unwrap();
+        assert_eq!(values(&reopened(folder.path()).1)[1..3], [&b"newer"[..], b"new"]);
+    }
+}
