@@ -42,25 +42,30 @@ fn a_statement_that_runs_too_long_fails_its_request_and_changes_nothing() {
 
 #[test]
 fn a_transaction_that_is_stored_in_pieces_survives_a_crash_between_them() {
+    ["after-publish", "index-piece"].into_iter().for_each(crash_in_a_large_transaction);
+}
+
+fn crash_in_a_large_transaction(failpoint: &str) {
     let world = World::running(
         "CREATE TABLE t (id text PRIMARY KEY, a text, b text)",
         &rule("r", "a", &["b"], "t"),
     );
     world.each("INSERT INTO t VALUES ('one', NULL, 'x'), ('two', 'x', NULL)\nUPDATE t SET a = 'x', b = 'x'");
     world.plan("t[one].a");
-    world.arm("after-publish", "pause");
+    world.arm(failpoint, "pause");
     // Applied twice, the swap would undo itself.
     let swap = "UPDATE t SET id = 'spare' WHERE id = 'one'; UPDATE t SET id = 'one' WHERE id = 'two'; UPDATE t SET id = 'two' WHERE id = 'spare'";
     world.sql(&format!(
         "{swap}; INSERT INTO t SELECT md5(n::text), 'x' FROM generate_series(1, 45000) n"
     ));
-    world.wait_until_hit("after-publish");
+    world.wait_until_hit(failpoint);
     assert!(world.metric("p2e2_changes_total") < 45_000.0);
     // Time for sled to write the piece by itself.
     world.sql("SELECT pg_sleep(1.5)");
     world.kill();
     world.start();
     assert_eq!(["one", "two"].map(|id| steps(&world.plan(&format!("t[{id}].a"))).len()), [2, 1]);
+    assert_eq!(world.metric("p2e2_gaps_total"), 0.0);
 }
 
 fn files_under(folder: &std::path::Path) -> Vec<u8> {
