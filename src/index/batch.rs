@@ -135,4 +135,12 @@ mod tests {
         store.flush().unwrap();
         assert_eq!(values(&reopened(folder.path()).1)[1..3], [&b"newer"[..], b"new"]);
     }
+
+    #[test]
+    fn a_journal_of_format_1_is_read() {
+        let folder = tempfile::tempdir().unwrap();
+        fs::write(folder.path().join("journal"), b"\x01a\x01\x02xy\x01b\x00").unwrap();
+        let entries = Batch::read_journal(folder.path()).unwrap().unwrap().0;
+        assert_eq!(entries, [(b"a".to_vec(), Some(b"xy".to_vec())), (b"b".to_vec(), None)].into());
+    }
 }
