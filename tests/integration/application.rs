@@ -192,3 +192,24 @@ fn a_delete_that_waits_for_a_synchronous_standby_is_judged_once_it_is_visible() 
         world.cli("check").err.contains("commits would wait for it")
     });
 }
+
+#[test]
+fn rows_removed_at_both_ends_of_a_long_transaction_are_judged_together() {
+    let world = World::running(
+        "CREATE TABLE t (id text PRIMARY KEY, next text, v int); ALTER TABLE t REPLICA IDENTITY FULL",
+        &("[tables.t]\non_app_erase = 'enforce'".to_owned()
+            + &rule(
+                "far",
+                "x.v",
+                &["y.v"],
+                "t x JOIN t link ON link.id = x.next JOIN t y ON y.id = link.next",
+            )),
+    );
+    world.sql("INSERT INTO t VALUES ('x', 'link', 1), ('link', 'y', NULL), ('y', NULL, 1)");
+    world.sql(
+        "DELETE FROM t WHERE id = 'x'; INSERT INTO t SELECT md5(n::text) FROM generate_series(1, 25000) n; DELETE FROM t WHERE id = 'link'",
+    );
+    world.plan("t[y]");
+    world.wait_for("SELECT count(v) FROM t", "0");
+    assert_eq!(world.one(SETTLED), "1|1");
+}

@@ -173,11 +173,14 @@ impl Writer {
     /// Whether to publish before applying `change`, to keep memory bounded.
     pub fn must_publish_before(&self, change: &Change) -> bool {
         let is_bulk = self.transaction.is_some_and(|transaction| transaction.changes > 10_000);
-        let limit = if is_bulk { BULK_BYTES } else { MOST_BYTES };
+        let (pending, removed) = (self.pending.bytes(), self.removed_bytes);
         match change {
+            Change::Begin { .. } => pending > MOST_BYTES || removed > 1 << 20,
             Change::Truncate { .. } => true,
             Change::Insert { .. } if self.just_deleted.is_some() => false,
-            _ => self.pending.bytes() > limit || self.removed_bytes > 32 << 20,
+            // A rule may join rows that one transaction removed, so those stay together if they can.
+            _ if removed > 0 => pending > 2 * MOST_BYTES || removed > 33 << 20,
+            _ => is_bulk && pending > BULK_BYTES,
         }
     }
 
