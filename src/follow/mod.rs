@@ -130,7 +130,12 @@ impl Follower {
         {
             server::wait_until_visible(&*self.around.pool.get().await?, &xids).await?;
         }
-        if !removals.is_empty() {
+        if let Some(last) = removals.last() {
+            if self.writer.is_applying(last.place.0) {
+                tracing::warn!(
+                    "the application's removals in one transaction are evaluated in pieces, so a rule that joins rows of two pieces is missed; delete in smaller transactions"
+                );
+            }
             failpoint::hit("before-removals-filed")?;
             patiently(|| removals::file(&self.around, &removals)).await?;
             failpoint::hit("after-removals-filed")?;

@@ -166,6 +166,11 @@ impl Writer {
         self.transaction.is_some()
     }
 
+    /// Whether more of the transaction with this commit is still to come.
+    pub fn is_applying(&self, commit: Moment) -> bool {
+        self.transaction.is_some_and(|transaction| transaction.stamp.latest == commit)
+    }
+
     pub fn has_unpublished(&self) -> bool {
         !self.pending.is_empty()
     }
@@ -176,6 +181,7 @@ impl Writer {
         let (pending, removed) = (self.pending.bytes(), self.removed_bytes);
         match change {
             Change::Begin { .. } => pending > MOST_BYTES || removed > 1 << 20,
+            Change::Commit { .. } => false,
             Change::Truncate { .. } => true,
             Change::Insert { .. } if self.just_deleted.is_some() => false,
             // A rule may join rows that one transaction removed, so those stay together if they can.
