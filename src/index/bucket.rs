@@ -30,6 +30,16 @@ impl Bucket {
         self.0
     }
 
+    /// Each slot with its packed row, in order.
+    pub fn rows(&self) -> impl Iterator<Item = (u8, &[u8])> {
+        let mut rest = &self.0[1..];
+        std::iter::from_fn(move || {
+            let (entry, after) = postcard::take_from_bytes(rest).ok()?;
+            rest = after;
+            Some(entry)
+        })
+    }
+
     /// Where the slot's entry is or would be, and its row.
     fn find(&self, slot: u8) -> (Range<usize>, Option<&[u8]>) {
         let mut start = 1;

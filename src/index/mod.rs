@@ -24,6 +24,7 @@ mod writer;
 
 use std::path::Path;
 
+use bucket::Bucket;
 #[cfg(feature = "kafka")]
 pub use meta::TopicHistory;
 pub use meta::{Checkpoint, Doubt, LEFT_PUBLICATION, Meta, PendingScan, Server, Since, TableState};
@@ -57,9 +58,11 @@ impl Index {
         let Some(bytes) = self.store.get(id.bucket())? else {
             return Ok(None);
         };
-        let rows: Vec<(u8, &[u8])> = self.store.decode(&bytes)?;
-        let found = rows.into_iter().find(|(slot, _)| *slot == id.slot());
-        found.map(|(_, packed)| self.unpack(packed)).transpose()
+        self.bucket(&bytes)?.get(id.slot()).map(|packed| self.unpack(packed)).transpose()
+    }
+
+    fn bucket(&self, bytes: &[u8]) -> Result<Bucket> {
+        Bucket::read(bytes).ok_or_else(|| self.store.damaged())
     }
 
     fn unpack(&self, packed: &[u8]) -> Result<RowRecord> {

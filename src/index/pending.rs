@@ -43,8 +43,7 @@ impl Pending {
         if !self.buckets.contains_key(id.bucket()) {
             let stored = self.index.store.get(id.bucket())?;
             self.bytes += ENTRY_OVERHEAD + stored.as_ref().map_or(0, |bytes| bytes.len());
-            let bucket = stored.map_or(Some(Bucket::empty()), |bytes| Bucket::read(&bytes));
-            let bucket = bucket.ok_or_else(|| self.index.store.damaged())?;
+            let bucket = stored.map_or(Ok(Bucket::empty()), |bytes| self.index.bucket(&bytes))?;
             self.buckets.insert(id.bucket().to_vec(), bucket);
         }
         Ok(self.buckets.get_mut(id.bucket()).expect("it has just been inserted"))
@@ -125,7 +124,7 @@ impl Pending {
         let index = self.index.clone();
         index.store.pages(&RowId::table_prefix(table), |page| {
             for (key, bytes) in page {
-                for (slot, packed) in index.store.decode::<Vec<(u8, &[u8])>>(bytes)? {
+                for (slot, packed) in index.bucket(bytes)?.rows() {
                     visit(self, &RowId::in_bucket(key, slot), index.unpack(packed)?)?;
                 }
             }

@@ -96,7 +96,7 @@ impl Index {
         let (mut count, now) = (0, time::now());
         self.store.pages(&RowId::table_prefix(table), |page| {
             for (_, bytes) in page {
-                for (_, packed) in self.store.decode::<Vec<(u8, &[u8])>>(bytes)? {
+                for (_, packed) in self.bucket(bytes)?.rows() {
                     let row = self.unpack(packed)?;
                     let is_present = column
                         .is_none_or(|column| column > 0 && row.cell(column).print != Print::Null);
