@@ -54,6 +54,7 @@ pub struct Metrics {
     pub live_cells: Gauge,
     pub live_matches: Gauge,
     pub kafka_messages: ByLabel<Counter>,
+    pub kafka_errors: ByLabel<Counter>,
     pub kafka_lag: Gauge,
     pub kafka_unrelayed: Gauge,
 }
@@ -225,6 +226,14 @@ impl Metrics {
                 "Kafka messages read or written",
                 "kind",
                 &messages,
+                Counter::default,
+            ),
+            kafka_errors: labelled(
+                r,
+                "kafka_errors",
+                "Times that the brokers refused or failed p2e2",
+                "topics",
+                &["changes", "requests", "events"],
                 Counter::default,
             ),
             kafka_lag: plain(r, "kafka_lag_messages", "Change messages not yet read"),

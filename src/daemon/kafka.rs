@@ -132,8 +132,11 @@ async fn take_requests(
     let sender = Sender::new(settings)?;
     let mut records = read_aside(reader.clone(), topic.to_owned());
     while let Some(record) = records.recv().await {
-        let problem = record.as_ref().err().map(|error| format!("{READING}: {error}"));
+        let mut problems = reader.problems();
+        problems.extend(record.as_ref().err().map(ToString::to_string));
+        let problem = (!problems.is_empty()).then(|| format!("{READING}: {}", problems.join("; ")));
         daemon.set_problem(READING, problem);
+        engine.services.metrics.kafka_errors.of("requests").inc_by(reader.take_error_count());
         let Ok(Some(record)) = record else { continue };
         let is_ours = record.header("database").is_none_or(|name| name == database.as_bytes());
         if is_ours && let Some(body) = &record.value {

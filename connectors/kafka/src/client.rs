@@ -6,12 +6,13 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
+use rdkafka::consumer::Consumer;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
-use rdkafka::message::{Headers, OwnedHeaders};
+use rdkafka::message::OwnedHeaders;
 use rdkafka::producer::{BaseProducer, FutureProducer, FutureRecord, Producer};
-use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
+use rdkafka::{ClientConfig, Offset};
 
+use crate::fetcher::Fetcher;
 use crate::{Header, Record};
 
 const TIMEOUT: Duration = Duration::from_secs(3);
@@ -104,7 +105,7 @@ impl Settings {
 
 /// Its calls block.
 pub struct Reader {
-    consumer: BaseConsumer,
+    fetcher: Fetcher,
     /// Questions on the consumer's connection would queue behind its long fetches.
     asker: BaseProducer,
 }
@@ -122,7 +123,7 @@ impl Reader {
             ("auto.offset.reset", "earliest"),
         ];
         Ok(Self {
-            consumer: settings.config(&defaults, &fixed).create()?,
+            fetcher: Fetcher::new(settings.config(&defaults, &fixed))?,
             asker: settings.config(&[], &[]).create()?,
         })
     }
@@ -159,35 +160,29 @@ impl Reader {
         &self,
         assignments: impl IntoIterator<Item = Assignment<'a>>,
     ) -> Result<(), Error> {
-        let mut list = TopicPartitionList::new();
-        for Assignment { partition, start } in assignments {
-            let offset = start.map_or(Offset::Stored, Offset::Offset);
-            list.add_partition_offset(&partition.topic, partition.number, offset)?;
-        }
-        Ok(self.consumer.assign(&list)?)
+        Ok(self.fetcher.assign(assignments)?)
     }
 
-    /// The next record, if one comes within `wait`. The library recovers from errors by itself.
+    /// The next record, if one comes within `wait`. Errors are kept for [`Self::problems`].
     pub fn poll(&self, wait: Duration) -> Option<Record> {
-        let message = self.consumer.poll(wait)?.ok()?;
-        let headers = message.headers().into_iter().flat_map(|headers| headers.iter());
-        Some(Record {
-            topic: message.topic().to_owned(),
-            partition: message.partition(),
-            offset: message.offset(),
-            timestamp: message.timestamp().to_millis(),
-            key: message.key().map(<[u8]>::to_vec),
-            value: message.payload().map(<[u8]>::to_vec),
-            headers: headers
-                .map(|header| Header::new(header.key, header.value.unwrap_or_default()))
-                .collect(),
-        })
+        self.fetcher.poll(wait)
+    }
+
+    /// What goes wrong in fetching and committing, each with its cure. Polling keeps this up to
+    /// date: a problem goes within about ten seconds of its cause.
+    pub fn problems(&self) -> Vec<String> {
+        self.fetcher.problems()
+    }
+
+    /// How many errors there have been since the last call.
+    pub fn take_error_count(&self) -> u64 {
+        self.fetcher.take_error_count()
     }
 
     /// How far each partition has been read. Transaction markers take offsets and give no record.
     pub fn positions(&self) -> Result<Offsets, Error> {
         let mut positions = Offsets::new();
-        for ((topic, number), offset) in self.consumer.position()?.to_topic_map() {
+        for ((topic, number), offset) in self.fetcher.consumer().position()?.to_topic_map() {
             if let Offset::Offset(offset) = offset {
                 positions.insert(Partition { topic, number }, offset);
             }
@@ -197,25 +192,13 @@ impl Reader {
 
     /// Does not wait: a lost commit only means that something is read twice.
     pub fn commit(&self, offsets: &Offsets) {
-        if let Ok(list) = list(offsets)
-            && list.count() > 0
-        {
-            let _ = self.consumer.commit(&list, CommitMode::Async);
-        }
+        self.fetcher.commit(offsets);
     }
 
     /// Closing waits for a broker that may be away, so it happens aside.
     pub fn close(self) {
         std::thread::spawn(move || drop(self));
     }
-}
-
-fn list(offsets: &Offsets) -> Result<TopicPartitionList, KafkaError> {
-    let mut list = TopicPartitionList::new();
-    for (partition, &offset) in offsets {
-        list.add_partition_offset(&partition.topic, partition.number, Offset::Offset(offset))?;
-    }
-    Ok(list)
 }
 
 pub struct Outgoing {

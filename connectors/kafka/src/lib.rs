@@ -3,6 +3,8 @@
 #[cfg(feature = "client")]
 mod client;
 pub mod debezium;
+#[cfg(feature = "client")]
+mod fetcher;
 pub mod values;
 
 #[cfg(feature = "client")]
