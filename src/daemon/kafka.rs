@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use p2e2_kafka::{
-    Assignment, Header, Offsets, Outgoing, Partition, Reader, Record, Sender, Settings,
+    Assignment, Brokers, Header, Offsets, Outgoing, Partition, Reader, Record, Sender, Settings,
 };
 use serde_json::json;
 use tokio::sync::mpsc;
@@ -130,7 +130,7 @@ async fn take_requests(
     let counts = &engine.services.metrics.kafka_messages;
     let reader = Arc::new(Reader::new(settings)?);
     let sender = Sender::new(settings)?;
-    let mut records = read_aside(reader.clone(), topic.to_owned());
+    let mut records = read_aside(Brokers::new(settings)?, reader.clone(), topic.to_owned());
     while let Some(record) = records.recv().await {
         let mut problems = reader.problems();
         problems.extend(record.as_ref().err().map(ToString::to_string));
@@ -173,12 +173,16 @@ fn is_fault_of_request(error: &Error) -> bool {
 }
 
 /// The reader blocks, so it has a thread, which ends with the receiver. `None` says that all is well.
-fn read_aside(reader: Arc<Reader>, topic: String) -> mpsc::Receiver<Result<Option<Record>>> {
+fn read_aside(
+    brokers: Brokers,
+    reader: Arc<Reader>,
+    topic: String,
+) -> mpsc::Receiver<Result<Option<Record>>> {
     let (sender, receiver) = mpsc::channel(16);
     std::thread::spawn(move || {
         let mut assigned = Vec::new();
         loop {
-            let health = assign_partitions(&reader, &topic, &mut assigned).map(|()| None);
+            let health = assign_partitions(&brokers, &reader, &topic, &mut assigned).map(|()| None);
             if sender.blocking_send(health).is_err() {
                 return;
             }
@@ -194,8 +198,13 @@ fn read_aside(reader: Arc<Reader>, topic: String) -> mpsc::Receiver<Result<Optio
 }
 
 /// Has the reader read every partition that the topic has now.
-fn assign_partitions(reader: &Reader, topic: &str, assigned: &mut Vec<Partition>) -> Result<()> {
-    let found = reader.partitions(|name| name == topic)?;
+fn assign_partitions(
+    brokers: &Brokers,
+    reader: &Reader,
+    topic: &str,
+    assigned: &mut Vec<Partition>,
+) -> Result<()> {
+    let found = brokers.partitions(|name| name == topic)?;
     if found != *assigned {
         reader.assign(found.iter().map(|partition| Assignment { partition, start: None }))?;
         *assigned = found;

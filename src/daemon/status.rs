@@ -279,6 +279,7 @@ impl Daemon {
         if !ready && let Some(failure) = &notes.failure {
             problems.push(failure.clone());
         }
+        problems.extend(progress.problems);
         if let Some(unreadable) = &progress.last_unreadable {
             problems.push(unreadable.clone());
         }

@@ -137,12 +137,12 @@ pub async fn wait_for_writers(client: &Client, table: &Table) -> Result<()> {
 
 /// A `COPY` of the table's slots. For a rescan, or a table with `written_at`, three more fields
 /// follow: the earliest and latest declared time, and whether the row predates the first start.
-async fn copy_statement(
-    snapshot: &Client,
+fn copy_statement(
     table: &Table,
     rescan: Option<Rescan<'_>>,
+    filter: &str,
     charset: Option<Charset>,
-) -> Result<String> {
+) -> String {
     let mut outputs: Vec<String> = slot_columns(table).map(|column| ident(&column.name)).collect();
     if rescan.is_some() || table.written_at.is_some() {
         let unknown = WrittenAt { earliest: "NULL".into(), latest: "NULL".into() };
@@ -156,24 +156,50 @@ async fn copy_statement(
         };
         outputs.extend([earliest, latest, predates]);
     }
-    let mut filter = String::new();
-    if let Some(rescan) = rescan
-        && let Some(partitions) = &rescan.scan.only
-    {
-        let select = "SELECT coalesce(string_agg(coalesce(pg_get_partition_constraintdef(p), 'true'), ' OR '), 'false') FROM unnest($1::oid[]) p";
-        let bounds: String = snapshot.query_one(select, &[partitions]).await?.get(0);
-        filter = format!("WHERE {bounds}");
-    }
     let options = if charset.is_some() { "(ENCODING 'SQL_ASCII')" } else { "" };
-    Ok(format!(
+    format!(
         "COPY (SELECT {} FROM {} {filter}) TO STDOUT {options}",
         outputs.join(", "),
         table.own_rows()
-    ))
+    )
 }
 
-/// Adds a row that [`copy_statement`] gave.
-fn push_row(rows: &mut ScannedRows, row: &CopyRow, fingerprinter: Fingerprinter) {
+/// The condition that a row lies in one of these partitions.
+pub async fn bounds_of(client: &Client, partitions: &[Oid]) -> Result<String> {
+    let select = "SELECT coalesce(string_agg(coalesce(pg_get_partition_constraintdef(p), 'true'), ' OR '), 'false') FROM unnest($1::oid[]) p";
+    Ok(client.query_one(select, &[&partitions]).await?.get(0))
+}
+
+async fn server_charset(client: &Client) -> Result<Option<Charset>> {
+    Ok(Charset::named(client.query_one("SHOW server_encoding", &[]).await?.get(0)))
+}
+
+/// The few rows that `filter`, which follows `FROM`, selects now.
+#[cfg(feature = "kafka")]
+pub async fn read_some(services: &Services, table: &Table, filter: &str) -> Result<ScannedRows> {
+    let snapshot = open_snapshot(services, None).await?;
+    snapshot.batch_execute("SET lock_timeout = '20ms'").await?;
+    let charset = server_charset(&snapshot).await?;
+    let copy = copy_statement(table, None, filter, charset);
+    let mut lines = std::pin::pin!(snapshot.copy_out(&copy).await?);
+    let mut rows = ScannedRows::new(table, None);
+    let mut row = CopyRow::default();
+    while let Some(line) = lines.try_next().await? {
+        push_line(&mut rows, &mut row, &line, charset, services.index.fingerprinter);
+    }
+    Ok(rows)
+}
+
+/// Adds a line that [`copy_statement`] gave. `buffer` spares each line an allocation.
+fn push_line(
+    rows: &mut ScannedRows,
+    buffer: &mut CopyRow,
+    line: &[u8],
+    charset: Option<Charset>,
+    fingerprinter: Fingerprinter,
+) {
+    let converted = charset.map(|charset| charset.decode(line));
+    let row = buffer.read(converted.as_ref().map_or(line, |line| line.as_bytes()));
     let after_slots = rows.width();
     let micros = |field: usize| std::str::from_utf8(row.get(field)?).ok()?.parse().ok();
     let declared = DeclaredTimes { earliest: micros(after_slots), latest: micros(after_slots + 1) };
@@ -188,8 +214,12 @@ async fn send_rows(
     table: &Table,
     rescan: Option<Rescan<'_>>,
 ) -> Result<()> {
-    let charset = Charset::named(snapshot.query_one("SHOW server_encoding", &[]).await?.get(0));
-    let copy = copy_statement(snapshot, table, rescan, charset).await?;
+    let charset = server_charset(snapshot).await?;
+    let filter = match rescan.and_then(|rescan| rescan.scan.only.as_ref()) {
+        Some(partitions) => format!("WHERE {}", bounds_of(snapshot, partitions).await?),
+        None => String::new(),
+    };
+    let copy = copy_statement(table, rescan, &filter, charset);
     let reading = |error| Error::from(error).context(format!("reading {}", table.display));
     let mut lines = std::pin::pin!(snapshot.copy_out(&copy).await.map_err(reading)?);
     let heritage = rescan.and_then(|rescan| rescan.scan.heritage.as_ref());
@@ -198,9 +228,7 @@ async fn send_rows(
     loop {
         let line = lines.try_next().await.map_err(reading)?;
         if let Some(line) = &line {
-            let converted = charset.map(|charset| charset.decode(line));
-            let line = converted.as_ref().map_or(&line[..], |line| line.as_bytes());
-            push_row(&mut rows, row.read(line), report.services.index.fingerprinter);
+            push_line(&mut rows, &mut row, line, charset, report.services.index.fingerprinter);
         }
         if rows.len() == CHUNK || line.is_none() {
             report.advance(table, rows.len());

@@ -32,6 +32,8 @@ pub struct Progress {
     pub waiting_for: Option<String>,
     /// Why the last change that could not be used was passed over.
     pub last_unreadable: Option<String>,
+    /// What is wrong with the source now.
+    pub problems: Vec<String>,
 }
 
 /// A scan that a table is owed.

@@ -7,7 +7,7 @@
 mod commits;
 mod copy;
 #[cfg(feature = "kafka")]
-mod debezium;
+pub mod debezium;
 mod handle;
 mod log;
 pub mod managed;

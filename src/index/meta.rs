@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::topic_notes::TopicNotes;
 use super::{Index, TableState};
 use crate::error::Result;
 use crate::ids::Oid;
@@ -65,6 +66,8 @@ pub struct Checkpoint {
     pub partial: Option<PartialTransaction>,
     /// The next offset to read, by topic and partition.
     pub offsets: BTreeMap<String, BTreeMap<i32, i64>>,
+    #[serde(default, skip_serializing_if = "TopicNotes::is_empty")]
+    pub topics: TopicNotes,
 }
 
 /// The start of a transaction. Stored as a pair.

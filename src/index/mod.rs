@@ -26,6 +26,7 @@ mod scan;
 mod stamping;
 mod store;
 mod table_state;
+mod topic_notes;
 #[cfg(feature = "kafka")]
 pub mod unordered;
 mod writer;
@@ -51,6 +52,8 @@ use serde::{Deserialize, Serialize};
 use store::{Entry, Store};
 pub use store::{FORMAT, has_index, prepare_folder};
 pub use table_state::{ColumnType, Doubt, LEFT_PUBLICATION, PendingScan, Since, TableState};
+#[cfg(feature = "kafka")]
+pub use topic_notes::{Finding, Mark, Silence};
 use uuid::Uuid;
 pub use writer::{OldValue, Rebuilt, Removal, Touched, Writer};
 

@@ -357,6 +357,25 @@ impl Writer {
         Ok(())
     }
 
+    /// Whether the index has each of these rows with these values. `doubts_foreign` says that a
+    /// value which cannot be compared is another.
+    #[cfg(feature = "kafka")]
+    pub fn knows(&mut self, scanned: &ScannedRows, doubts_foreign: bool) -> Result<bool> {
+        for (number, found) in scanned.rows.iter().enumerate() {
+            let Some(row) = self.pending.get(&found.id)? else { return Ok(false) };
+            for (column, &change) in scanned.columns.iter().zip(scanned.cell_changes_of(number)) {
+                let is_known = match row.cell(column.number).fingerprint {
+                    Fingerprint::Foreign(_) | Fingerprint::Unknown => !doubts_foreign,
+                    known => change == CellChange::Value(known),
+                };
+                if !is_known {
+                    return Ok(false);
+                }
+            }
+        }
+        Ok(true)
+    }
+
     /// Ends a table's scan: the rows that it did not find are gone.
     pub fn finish_scan(&mut self, table: Oid, scan: &PendingScan) -> Result<()> {
         self.publish()?;

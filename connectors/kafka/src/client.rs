@@ -7,15 +7,14 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use rdkafka::consumer::Consumer;
-use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::error::KafkaError;
 use rdkafka::message::OwnedHeaders;
-use rdkafka::producer::{BaseProducer, FutureProducer, FutureRecord, Producer};
+use rdkafka::producer::{BaseProducer, FutureProducer, FutureRecord};
 use rdkafka::{ClientConfig, Offset};
 
+use crate::brokers::watermarks;
 use crate::fetcher::Fetcher;
 use crate::{Header, Record};
-
-const TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Ordered by topic, and then by number.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,15 +29,14 @@ impl Partition {
     }
 }
 
+impl std::fmt::Display for Partition {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(out, "partition {} of {}", self.number, self.topic)
+    }
+}
+
 /// For each partition, the offset that follows a stretch of its records.
 pub type Offsets = BTreeMap<Partition, i64>;
-
-pub struct Watermarks {
-    /// The first offset that a partition still holds.
-    pub low: i64,
-    /// The one after its last.
-    pub high: i64,
-}
 
 /// A partition to read.
 pub struct Assignment<'a> {
@@ -79,7 +77,7 @@ pub struct Settings {
 
 impl Settings {
     /// The user's properties override `defaults`, and `fixed` overrides those.
-    fn config(&self, defaults: &[(&str, &str)], fixed: &[(&str, &str)]) -> ClientConfig {
+    pub(crate) fn config(&self, defaults: &[(&str, &str)], fixed: &[(&str, &str)]) -> ClientConfig {
         let mut config = ClientConfig::new();
         config.set("bootstrap.servers", &self.brokers);
         config.set("client.id", "p2e2");
@@ -106,8 +104,6 @@ impl Settings {
 /// Its calls block.
 pub struct Reader {
     fetcher: Fetcher,
-    /// Questions on the consumer's connection would queue behind its long fetches.
-    asker: BaseProducer,
 }
 
 impl Reader {
@@ -121,38 +117,17 @@ impl Reader {
             ("group.id", settings.group.as_str()),
             ("enable.auto.commit", "false"),
             ("auto.offset.reset", "earliest"),
+            ("isolation.level", "read_committed"),
         ];
-        Ok(Self {
-            fetcher: Fetcher::new(settings.config(&defaults, &fixed))?,
-            asker: settings.config(&[], &[]).create()?,
-        })
+        Ok(Self { fetcher: Fetcher::new(settings.config(&defaults, &fixed))? })
     }
 
-    /// The partitions of the topics that are `wanted`, as the brokers list them now.
-    pub fn partitions(&self, wanted: impl Fn(&str) -> bool) -> Result<Vec<Partition>, Error> {
-        self.asker.poll(Duration::ZERO);
-        let metadata = self.asker.client().fetch_metadata(None, TIMEOUT)?;
-        let mut partitions = Vec::new();
-        for topic in metadata.topics().iter().filter(|topic| wanted(topic.name())) {
-            if let Some(error) = topic.error() {
-                return Err(Error::Broker(format!(
-                    "topic {}: {}",
-                    topic.name(),
-                    RDKafkaErrorCode::from(error)
-                )));
-            }
-            for partition in topic.partitions() {
-                partitions
-                    .push(Partition { topic: topic.name().to_owned(), number: partition.id() });
-            }
-        }
-        Ok(partitions)
-    }
-
-    pub fn watermarks(&self, partition: &Partition) -> Result<Watermarks, Error> {
-        let (low, high) =
-            self.asker.client().fetch_watermarks(&partition.topic, partition.number, TIMEOUT)?;
-        Ok(Watermarks { low, high })
+    /// Where reading stops in each partition: at its end, or its oldest open transaction.
+    pub fn stable_ends<'a>(
+        &self,
+        partitions: impl IntoIterator<Item = &'a Partition>,
+    ) -> Result<Offsets, Error> {
+        watermarks(&self.fetcher.consumer(), partitions, Offset::End)
     }
 
     /// Reads just these from now on.

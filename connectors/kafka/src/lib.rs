@@ -1,16 +1,25 @@
 //! Kafka clients, and Debezium's JSON as PostgreSQL would have printed it.
 
 #[cfg(feature = "client")]
+mod brokers;
+#[cfg(feature = "client")]
 mod client;
 pub mod debezium;
 #[cfg(feature = "client")]
 mod fetcher;
+#[cfg(feature = "client")]
+mod holes;
 pub mod values;
 
 #[cfg(feature = "client")]
-pub use client::{
-    Assignment, Error, Offsets, Outgoing, Partition, Reader, Sender, Settings, Watermarks,
-};
+pub use brokers::{Admin, Brokers, Cleanup, Compaction};
+#[cfg(feature = "client")]
+pub use client::{Assignment, Error, Offsets, Outgoing, Partition, Reader, Sender, Settings};
+#[cfg(feature = "client")]
+pub use holes::partitions_with_holes;
+/// For tests, which stand in for other producers and for administrators.
+#[cfg(feature = "client")]
+pub use rdkafka;
 
 /// One message. No `Debug`: it holds values.
 #[derive(Clone, Default)]

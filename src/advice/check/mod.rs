@@ -53,7 +53,7 @@ pub async fn check(
     begin("looking at the server");
     #[cfg(feature = "kafka")]
     if let Some(kafka) = &config.kafka {
-        report.topics(kafka, &model);
+        report.topics(kafka, &model).await;
     }
     if !server.is_standby {
         report.first_start(client, config, &model, &server).await?;

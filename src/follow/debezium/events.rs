@@ -4,33 +4,30 @@
 //! that the delete releases, so its partition waits for that. Whatever cannot be read or placed in
 //! time is a gap for its table.
 
-use std::collections::BTreeMap;
-
 use foldhash::HashMap;
 use p2e2_kafka::Record;
-use p2e2_kafka::debezium::{self, Event, Fields, Operation, Source};
+use p2e2_kafka::debezium::{self, Event, Fields, Operation};
 use p2e2_kafka::values::{self, Decoded, Type};
 
 use super::super::Follower;
-use super::super::handle::commit_barrier;
+use super::gaps::Gaps;
 use super::partitions::Partitions;
+use super::{is_ours, tables};
 use crate::catalog::{Column, Key, KeyPart, Model, Table};
 use crate::error::{Kind, Result};
 use crate::ids::{List, Oid};
 use crate::index::unordered::{Origin, WrittenRow};
-use crate::index::{RowId, RowRecord, Since, SlotId, slot_columns};
+use crate::index::{RowId, RowRecord, SlotId, slot_columns};
 use crate::stamp::{Moment, Stamp};
 
 /// Past this, the other half of a key change is taken to be lost.
 const MAX_WAITING: usize = 20_000;
 
+#[derive(Default)]
 pub struct Applier {
-    database: String,
-    connector: Option<String>,
     /// The records of rows that left their key, where those are known.
     departed: HashMap<Departure, Option<RowRecord>>,
-    /// The tables that have a gap, and why.
-    gaps: BTreeMap<Oid, String>,
+    gaps: Gaps,
     /// Put off until the offsets are in step, as they are written in several batches.
     truncations: Vec<Truncation>,
 }
@@ -67,16 +64,6 @@ struct Unusable<'a> {
 }
 
 impl Applier {
-    pub fn new(database: String, connector: Option<String>) -> Self {
-        Self {
-            database,
-            connector,
-            departed: HashMap::default(),
-            gaps: BTreeMap::new(),
-            truncations: Vec::new(),
-        }
-    }
-
     /// Applies what the lanes hold. With `has_read_all`, nothing is left waiting.
     pub async fn apply(
         &mut self,
@@ -85,20 +72,23 @@ impl Applier {
         has_read_all: bool,
     ) -> Result<()> {
         let model = follower.model.clone();
+        for loss in partitions.take_losses() {
+            self.gaps.add_loss(follower, &loss);
+        }
         let mut gives_up = false;
         loop {
             let mut has_moved = false;
-            for lane in partitions.lanes.values_mut() {
-                while let Some(record) = lane.waiting.front() {
+            for queue in partitions.queues() {
+                while let Some(record) = queue.front() {
                     // One wait is given up at a time, as the others may be waiting on that one.
                     if !self.take(follower, &model, record, gives_up && !has_moved)? {
                         break;
                     }
-                    lane.waiting.pop_front();
+                    queue.pop_front();
                     has_moved = true;
                 }
             }
-            let waiting: usize = partitions.lanes.values().map(|lane| lane.waiting.len()).sum();
+            let waiting: usize = partitions.queues().map(|queue| queue.len()).sum();
             gives_up = !has_moved && waiting > 0 && (has_read_all || waiting > MAX_WAITING);
             if !has_moved && !gives_up {
                 break;
@@ -108,7 +98,7 @@ impl Applier {
             self.departed.clear();
         }
         partitions.store(&mut follower.writer.checkpoint);
-        self.record_gaps(follower).await?;
+        self.gaps.record(follower).await?;
         for truncation in std::mem::take(&mut self.truncations) {
             follower.writer.publish()?;
             follower.writer.truncate(truncation.table, truncation.commit)?;
@@ -128,7 +118,7 @@ impl Applier {
             Ok(Some(event)) => event,
             Ok(None) => return Ok(true),
             Err(unreadable) => {
-                let tables = tables_of_topic(model, &record.topic);
+                let tables = tables::of_topic(model, &record.topic, None);
                 let unusable = Unusable { tables, position: None, cause: unreadable.to_string() };
                 self.note_gap(follower, record, unusable);
                 return Ok(true);
@@ -157,9 +147,7 @@ impl Applier {
         gives_up: bool,
     ) -> Result<Handling<'a>> {
         let source = &event.source;
-        let is_ours = source.db == self.database
-            && self.connector.as_ref().is_none_or(|name| *name == source.name);
-        if !is_ours {
+        if !is_ours(follower, source) {
             return Ok(Handling::Ignored);
         }
         // An event of any table can show that Debezium has lost its place.
@@ -171,10 +159,9 @@ impl Applier {
                 cause: cause.to_owned(),
             }));
         };
-        match model.followed().find(|table| is_source(table, source)) {
-            Some(table) => self.apply_event(follower, table, event, stamp, gives_up),
-            None => Ok(Handling::Ignored),
-        }
+        let Some(table) = tables::of_source(model, source) else { return Ok(Handling::Ignored) };
+        follower.end_silence(table, &mut self.gaps);
+        self.apply_event(follower, table, event, stamp, gives_up)
     }
 
     fn note_gap(&mut self, follower: &mut Follower, record: &Record, unusable: Unusable) {
@@ -184,18 +171,10 @@ impl Applier {
             record.offset, record.topic, record.partition, unusable.cause
         );
         for table in unusable.tables {
-            // A gap that is on record may cover it already.
-            if let Some(position) = unusable.position
-                && let Some(state) = follower.writer.meta.tables.get(&table.oid)
-                && let Some(scan) = &state.scan
-                && state.is_all_in_doubt()
-                && position < scan.until.position
-            {
-                continue;
+            if self.gaps.add(follower, table, unusable.position, Some(&cause)) {
+                let progress = &follower.handle.progress;
+                progress.send_modify(|progress| progress.last_unreadable = Some(cause.clone()));
             }
-            self.gaps.insert(table.oid, cause.clone());
-            // Later changes in this batch must meet the doubt too.
-            follower.writer.doubt_table(table.oid);
         }
     }
 
@@ -276,43 +255,6 @@ impl Applier {
         writer.write_row(row, &values, origin, stamp, time)?;
         Ok(Handling::Applied)
     }
-
-    async fn record_gaps(&mut self, follower: &mut Follower) -> Result<()> {
-        let Some(cause) = self.gaps.values().next() else { return Ok(()) };
-        follower.report_gap(cause);
-        follower
-            .handle
-            .progress
-            .send_modify(|progress| progress.last_unreadable = Some(cause.clone()));
-        let position = commit_barrier(&*follower.services.pool.get().await?).await?.position;
-        let now = follower.writer.moment(position);
-        for table in std::mem::take(&mut self.gaps).keys() {
-            if let Some(state) = follower.writer.meta.tables.get_mut(table) {
-                state.record_gap(Since::Gap(Moment::BEGINNING), now);
-            }
-        }
-        follower.writer.adopt(&follower.model)?;
-        follower.start_scans();
-        Ok(())
-    }
-}
-
-/// Whether the event is of this table, or of one of its partitions.
-fn is_source(table: &Table, source: &Source) -> bool {
-    let is_named = |schema: &str, name: &str| schema == source.schema && name == source.table;
-    is_named(&table.schema, &table.name)
-        || table
-            .facts
-            .partitions
-            .iter()
-            .any(|partition| is_named(&partition.schema, &partition.name))
-}
-
-/// Whose change an unreadable message may be, with only the topic's name left to tell.
-fn tables_of_topic<'a>(model: &'a Model, topic: &str) -> Vec<&'a Table> {
-    let is_named = |table: &&Table| topic.ends_with(&format!(".{}.{}", table.schema, table.name));
-    let named: Vec<&Table> = model.followed().filter(is_named).collect();
-    if named.is_empty() { model.followed().collect() } else { named }
 }
 
 /// The event's stamp. A snapshot, and the transaction after it, carry no commit position; they

@@ -3,16 +3,26 @@
 //! No message on one partition says anything about another. What does is Debezium's slot: it is
 //! confirmed only up to changes that the brokers have. So the index has caught up with a position
 //! once the slot has confirmed it, and every partition has then been read to its high watermark.
+//! That holds only if the topics have lost nothing (`continuity`), and carry every followed table
+//! (`silence`).
 
+mod continuity;
 mod events;
+mod gaps;
+mod lane;
+mod order;
 mod partitions;
+mod silence;
+pub mod tables;
 
 use std::time::{Duration, Instant};
 
 use events::Applier;
 use futures_util::FutureExt;
 use p2e2_kafka::Offsets;
+use p2e2_kafka::debezium::Source;
 use partitions::{Partitions, Survey};
+use silence::Listener;
 
 use super::handle::commit_barrier;
 use super::server::{ServerState, Slot};
@@ -21,6 +31,7 @@ use crate::config::Kafka;
 use crate::error::Result;
 use crate::index::{PendingScan, Since, TableState, TopicHistory};
 use crate::stamp::Moment;
+use crate::time::{self, Millis};
 
 /// How often the slot is looked at while someone waits for the index, and otherwise.
 const LOOK_EAGERLY: Duration = Duration::from_millis(50);
@@ -36,23 +47,26 @@ const USUAL_WAIT: Duration = Duration::from_secs(2);
 struct Milestone {
     position: u64,
     ends: Offsets,
+    set_at: Millis,
 }
 
 /// What the follower is reading towards, and when it last did what.
 struct Pace {
     milestone: Option<Milestone>,
+    /// The position of the last one that was met.
+    met: u64,
     last_look: Instant,
     last_barrier: Instant,
     /// Set while someone waits for the index.
     waiting_since: Option<Instant>,
     has_lost_slot: bool,
+    /// Why the brokers could not vouch for what was fetched, and when to ask them again.
+    setback: Option<Setback>,
 }
 
-/// What must be known before the topics are read.
-struct Start {
-    database: String,
-    /// The gap to record, if there is one.
-    gap: Option<Since>,
+struct Setback {
+    cause: String,
+    until: Instant,
 }
 
 impl Milestone {
@@ -68,10 +82,12 @@ impl Pace {
     fn new() -> Self {
         Self {
             milestone: None,
+            met: 0,
             last_look: Instant::now() - LOOK_IDLY,
             last_barrier: Instant::now(),
             waiting_since: None,
             has_lost_slot: false,
+            setback: None,
         }
     }
 
@@ -102,7 +118,7 @@ impl Pace {
 
 impl Follower {
     pub(super) async fn follow_debezium(&mut self, kafka: &Kafka) -> Result<()> {
-        let Start { database, gap } = self.prepare_for_topics(kafka).await?;
+        let gap = self.prepare_for_topics(kafka).await?;
         let mut partitions = Partitions::new(kafka, &self.services.name, &self.writer.checkpoint)?;
         if gap.is_some() {
             // What the topics hold may come from a history that the database no longer has.
@@ -111,7 +127,8 @@ impl Follower {
         }
         self.reconcile(gap).await?;
         tracing::info!("following Debezium's topics, confirmed by slot {}", kafka.slot);
-        let mut applier = Applier::new(database, kafka.connector.clone());
+        let mut applier = Applier::default();
+        let mut listener = Listener::default();
         let mut timers = Timers::new();
         let mut pace = Pace::new();
         loop {
@@ -127,24 +144,32 @@ impl Follower {
 
             // Fetch, without waiting if more chores are likely.
             let wait = if is_busy { Duration::ZERO } else { Duration::from_millis(10) };
-            if partitions.fetch(wait) {
+            partitions.fetch(wait);
+            if self.vouch(&mut partitions, &mut pace).await {
                 // Nothing in a topic announces DDL.
                 self.adopt_any_ddl().await?;
                 timers.note_change();
             }
 
             // Apply. Once the milestone's offsets are fetched, nothing is left waiting for more.
-            let has_read_all = match &pace.milestone {
-                Some(milestone) => partitions.has_fetched(&milestone.ends),
-                None => false,
-            };
-            applier.apply(self, &mut partitions, has_read_all).await?;
+            let met = pace.milestone.take_if(|milestone| partitions.has_read(&milestone.ends));
+            if let Some(milestone) = &met {
+                partitions.note_milestone(milestone.position, milestone.set_at);
+            }
+            applier.apply(self, &mut partitions, met.is_some()).await?;
 
             // Only then is every commit before its position known to be in the index.
-            if has_read_all && let Some(milestone) = pace.milestone.take() {
+            if let Some(milestone) = &met {
+                pace.met = milestone.position;
+                let is_wanted = *self.handle.wanted.borrow() > self.writer.checkpoint.position;
+                listener.note_milestone(self, milestone.position, is_wanted).await?;
+            }
+            if let Some(position) = listener.take_position(self) {
                 let checkpoint = &mut self.writer.checkpoint;
-                checkpoint.position = checkpoint.position.max(milestone.position);
+                checkpoint.position = checkpoint.position.max(position);
                 self.publish().await?;
+            }
+            if met.is_some() {
                 self.handle.progress.send_modify(|progress| progress.is_following = true);
             }
             self.look_ahead(kafka, &mut partitions, &mut pace).await?;
@@ -161,14 +186,30 @@ impl Follower {
         }
     }
 
-    async fn prepare_for_topics(&mut self, kafka: &Kafka) -> Result<Start> {
+    /// Says whether there are new records to apply.
+    async fn vouch(&self, partitions: &mut Partitions, pace: &mut Pace) -> bool {
+        if pace.setback.as_ref().is_some_and(|setback| Instant::now() < setback.until) {
+            return false;
+        }
+        let vouched = partitions.vouch(&self.model, pace.waiting_since.is_some()).await;
+        pace.setback = vouched
+            .as_ref()
+            .err()
+            .map(|error| Setback { cause: error.to_string(), until: Instant::now() + LOOK_IDLY });
+        vouched.unwrap_or(false)
+    }
+
+    /// Returns the gap to record, if there is one.
+    async fn prepare_for_topics(&mut self, kafka: &Kafka) -> Result<Option<Since>> {
         let client = self.services.pool.get().await?;
         let server = ServerState::read(&client).await?;
         self.claim_name(&client, None).await?;
         let meta = &self.writer.meta;
         if meta.loaded && meta.topics.is_some() && self.is_same_history(&server) {
-            let gap = self.note_rewind(&client, &server).await?.then_some(Since::Beginning);
-            return Ok(Start { database: server.identity.database, gap });
+            let is_rewound = self.note_rewind(&client, &server).await?;
+            // Messages name the database, which may have been renamed.
+            self.writer.meta.server.database = server.identity.database;
+            return Ok(is_rewound.then_some(Since::Beginning));
         }
         while !Slot::find(&client, &kafka.slot)
             .await?
@@ -201,7 +242,7 @@ impl Follower {
             oldest_time: i64::MAX,
             assumed_first: 0,
         });
-        Ok(Start { database: server.identity.database, gap: None })
+        Ok(None)
     }
 
     /// Sets the next milestone, and says what anyone who waits is waiting for.
@@ -212,8 +253,8 @@ impl Follower {
         pace: &mut Pace,
     ) -> Result<()> {
         // A look asks the database and the brokers, so it is frequent only while someone waits.
-        let reached = self.writer.checkpoint.position;
-        pace.note_waiting(*self.handle.wanted.borrow() > reached);
+        let is_wanted = *self.handle.wanted.borrow() > self.writer.checkpoint.position;
+        pace.note_waiting(is_wanted || self.awaits_message());
         if !pace.is_look_due() {
             return Ok(());
         }
@@ -235,14 +276,18 @@ impl Follower {
         let has_slot_returned = pace.has_lost_slot && confirmed.is_some();
         pace.has_lost_slot = confirmed.is_none();
         if has_slot_returned {
-            self.recover_from_loss("Debezium's slot was dropped or invalidated").await?;
+            self.report_gap("Debezium's slot was dropped or invalidated");
+            self.reconcile(Some(Since::Gap(Moment::BEGINNING))).await?;
         }
+        self.time_silences(&client).await?;
+        self.show_problems(partitions, pace);
 
         // An eager look that finds the slot where it was has nothing to ask the brokers.
-        let is_news = confirmed.is_some_and(|confirmed| confirmed > reached)
+        let is_news = confirmed.is_some_and(|confirmed| confirmed > pace.met)
             || !self.handle.progress.borrow().is_following;
         let mut unread = 0;
         if is_news || pace.milestone.is_some() || pace.last_look.elapsed() >= LOOK_IDLY {
+            let set_at = time::now();
             let survey = match partitions.survey() {
                 Ok(survey) => survey,
                 Err(error) => {
@@ -254,25 +299,63 @@ impl Follower {
             };
             unread = survey.unread;
             self.services.metrics.kafka_lag.set(unread);
-            if let Some(loss) = &survey.loss {
-                self.recover_from_loss(loss).await?;
-            }
             // A milestone that kept moving would never be met, so it stays while it can be.
             if pace.milestone.as_ref().is_none_or(|milestone| !milestone.is_reachable(&survey)) {
                 pace.milestone =
-                    confirmed.map(|position| Milestone { position, ends: survey.ends });
+                    confirmed.map(|position| Milestone { position, ends: survey.ends, set_at });
             }
         }
 
         pace.last_look = Instant::now();
-        self.explain_wait(pace.is_wait_long().then(|| cause_of_wait(kafka, unread)));
+        self.explain_wait(
+            pace.is_wait_long().then(|| self.cause_of_wait(kafka, partitions, pace, unread)),
+        );
         Ok(())
     }
 
-    /// Changes to any table are lost, and nothing tells since when.
-    async fn recover_from_loss(&mut self, cause: &str) -> Result<()> {
-        self.report_gap(cause);
-        self.reconcile(Some(Since::Gap(Moment::BEGINNING))).await
+    fn show_problems(&self, partitions: &Partitions, pace: &Pace) {
+        let reader = partitions.reader();
+        self.services.metrics.kafka_errors.of("changes").inc_by(reader.take_error_count());
+        let mut causes = reader.problems();
+        causes.extend(pace.setback.as_ref().map(|setback| setback.cause.clone()));
+        let mut problems =
+            Vec::from_iter(causes.iter().map(|cause| format!("reading changes: {cause}")));
+        for table in self.uncarried_tables() {
+            problems.push(format!(
+                "{table} has changed and no topic carries it, so requests wait; see [kafka] changes, p2e2's ACLs and the connector's filters, and then update one of its rows"
+            ));
+        }
+        self.handle.progress.send_if_modified(|progress| {
+            for problem in problems.iter().filter(|problem| !progress.problems.contains(problem)) {
+                tracing::error!("{problem}");
+            }
+            std::mem::replace(&mut progress.problems, problems) != progress.problems
+        });
+    }
+
+    fn cause_of_wait(
+        &self,
+        kafka: &Kafka,
+        partitions: &Partitions,
+        pace: &Pace,
+        unread: i64,
+    ) -> String {
+        let uncarried = self.uncarried_tables();
+        if !uncarried.is_empty() {
+            return format!("a topic to carry the changes of {}", uncarried.join(", "));
+        }
+        if let Some(milestone) = &pace.milestone
+            && let Some(partition) = partitions.with_open_transaction(&milestone.ends)
+        {
+            return format!("a producer to end its transaction in {partition}");
+        }
+        if unread > 0 {
+            return format!("{unread} change messages to be read");
+        }
+        format!(
+            "Debezium to confirm slot {}; see that the connector runs, and its offset.flush.interval.ms",
+            kafka.slot
+        )
     }
 
     fn explain_wait(&self, cause: Option<String>) {
@@ -289,12 +372,9 @@ impl Follower {
     }
 }
 
-fn cause_of_wait(kafka: &Kafka, unread: i64) -> String {
-    if unread > 0 {
-        return format!("{unread} change messages to be read");
-    }
-    format!(
-        "Debezium to confirm slot {}; see that the connector runs, and its offset.flush.interval.ms",
-        kafka.slot
-    )
+/// Shards can share topics.
+fn is_ours(follower: &Follower, source: &Source) -> bool {
+    let connector = follower.services.config.debezium().and_then(|kafka| kafka.connector.as_ref());
+    source.db == follower.writer.meta.server.database
+        && connector.is_none_or(|name| *name == source.name)
 }

@@ -4,7 +4,7 @@ use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use p2e2_kafka::{Assignment, Outgoing, Reader, Record, Sender, Settings};
+use p2e2_kafka::{Assignment, Brokers, Outgoing, Reader, Record, Sender, Settings};
 use serde_json::Value;
 
 use super::process::{Process, free_port};
@@ -104,9 +104,9 @@ impl Broker {
     /// All that a topic holds now.
     pub fn read(&self, topic: &str) -> Vec<Record> {
         let reader = Reader::new(&self.settings()).unwrap();
-        let partitions = reader.partitions(|name| name == topic).unwrap();
-        let count: i64 =
-            partitions.iter().map(|partition| reader.watermarks(partition).unwrap().high).sum();
+        let brokers = Brokers::new(&self.settings()).unwrap();
+        let partitions = brokers.partitions(|name| name == topic).unwrap();
+        let count: i64 = brokers.ends(&partitions).unwrap().values().sum();
         let from_start =
             partitions.iter().map(|partition| Assignment { partition, start: Some(0) });
         reader.assign(from_start).unwrap();
