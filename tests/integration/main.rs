@@ -16,6 +16,8 @@ mod holds;
 mod init;
 #[cfg(feature = "kafka")]
 mod kafka;
+#[cfg(feature = "kafka")]
+mod kafka_history;
 mod live;
 mod migrations;
 mod people;

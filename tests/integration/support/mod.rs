@@ -8,6 +8,8 @@ pub mod dump;
 pub mod link;
 pub mod oracle;
 pub mod process;
+#[cfg(feature = "kafka")]
+pub mod stage;
 mod world;
 
 use std::time::{Duration, Instant};

@@ -1,0 +1,240 @@
+//! History that the topics lose, hide or reorder never makes a copy look older than it is.
+
+use std::time::Duration;
+
+use p2e2_kafka::rdkafka::producer::Producer;
+use p2e2_kafka::{Assignment, Partition, Reader};
+
+use crate::support::stage::{Message, Stage};
+use crate::support::*;
+
+const ORIGINALS: &str = "shop.public.original";
+const COMPACTED: &[(&str, &str)] =
+    &[("cleanup.policy", "compact"), ("segment.ms", "100"), ("min.cleanable.dirty.ratio", "0.01")];
+const PATIENCE: Duration = Duration::from_secs(30);
+
+const WRITE_SECRET: &str = "UPDATE original SET v = 'secret' WHERE id = 1";
+const COPY_SECRET: &str = "INSERT INTO copy VALUES (1, 1, 'secret')";
+/// If this is taken for the write of the secret, the copy seems older.
+const WRITE_OTHER: &str = "UPDATE original SET other = 'y' WHERE id = 1";
+const NEWER_COPY_ONLY: [&str; 2] = ["null copy[1].v", "null original[1].v"];
+
+/// A daemon that has seen original 1 with its first value, and an older copy.
+fn stage_with(partitions: i32, settings: &[(&str, &str)]) -> Stage {
+    let stage = Stage::new(COPIES, &copies_rule());
+    stage.create_topics(&[ORIGINALS], partitions, settings);
+    stage.world.start();
+    stage.write(
+        "INSERT INTO copy VALUES (-1, 1, 'older')
+         INSERT INTO original VALUES (9, 'bystander', 'x')
+         INSERT INTO original VALUES (1, 'first', 'x')",
+    );
+    assert_eq!(taken(&stage), ["null original[1].v"]);
+    stage
+}
+
+fn taken(stage: &Stage) -> Vec<String> {
+    steps(&stage.world.plan("original[1].v"))
+}
+
+fn gaps(stage: &Stage) -> f64 {
+    stage.world.metric("p2e2_gaps_total")
+}
+
+fn wait_for_status(stage: &Stage, part: &str) {
+    eventually(part, || stage.world.cli("status").out.contains(part));
+}
+
+fn first_offset_from(stage: &Stage, start: i64) -> i64 {
+    let reader = Reader::new(&stage.broker.settings()).unwrap();
+    let partition = Partition { topic: ORIGINALS.into(), number: 0 };
+    reader.assign([Assignment { partition: &partition, start: Some(start) }]).unwrap();
+    let record = until("a record arrives", || reader.poll(Duration::from_millis(100)));
+    reader.close();
+    record.offset
+}
+
+#[test]
+fn a_write_that_compaction_or_retention_dropped_unread_is_a_gap() {
+    for settings in [COMPACTED, &[]] {
+        let stage = stage_with(1, settings);
+        stage.world.stop();
+        stage.write(&[WRITE_SECRET, COPY_SECRET, WRITE_OTHER].join("\n"));
+        if settings.is_empty() {
+            stage.drop_records_before(ORIGINALS, 3);
+        }
+        eventually("the write is dropped", || {
+            stage.write("UPDATE original SET other = md5(other) WHERE id = 9");
+            first_offset_from(&stage, 2) > 2
+        });
+        stage.world.start();
+        assert_eq!(taken(&stage), NEWER_COPY_ONLY);
+        assert!(gaps(&stage) >= 1.0);
+    }
+}
+
+#[test]
+fn markers_and_aborted_records_are_no_gap_on_any_topic() {
+    for settings in [&COMPACTED[..1], &[]] {
+        let stage = stage_with(1, settings);
+        let producer = stage.transactional_producer("connector");
+        // This broker would hide what a producer commits after it has aborted something.
+        let shard = stage.transactional_producer("shard");
+        let write = |sql: &str| {
+            let _slot = stage.hold_slot();
+            let message = stage.commit(sql);
+            shard.begin_transaction().unwrap();
+            Message { topic: ORIGINALS.into(), key: Some("k".into()), value: "junk".into() }
+                .send_with(&shard, 0);
+            shard.abort_transaction(PATIENCE).unwrap();
+            producer.begin_transaction().unwrap();
+            message.send_with(&producer, 0);
+            producer.commit_transaction(PATIENCE).unwrap();
+        };
+        stage.write("INSERT INTO copy VALUES (-2, 1, 'first')");
+        write(WRITE_SECRET);
+        write(COPY_SECRET);
+        assert_eq!((taken(&stage), gaps(&stage)), (NEWER_COPY_ONLY.map(String::from).into(), 0.0));
+
+        stage.world.stop();
+        write(WRITE_OTHER);
+        stage.world.start();
+        assert_eq!((taken(&stage), gaps(&stage)), (NEWER_COPY_ONLY.map(String::from).into(), 0.0));
+    }
+}
+
+#[test]
+fn a_topic_that_was_made_again_is_a_gap_however_long_it_is() {
+    for (is_running, bystander_writes) in [(false, 1), (false, 4), (true, 4)] {
+        let stage = stage_with(1, &[]);
+        if is_running {
+            stage.world.signal("STOP");
+        } else {
+            stage.world.stop();
+        }
+        stage.commit(WRITE_SECRET);
+        stage.write(COPY_SECRET);
+        stage.delete_topic(ORIGINALS);
+        stage.create_topics(&[ORIGINALS], 1, &[]);
+        let producer = stage.new_producer();
+        for _ in 0..bystander_writes {
+            stage
+                .commit("UPDATE original SET other = md5(other) WHERE id = 9")
+                .send_with(&producer, 0);
+        }
+        stage.commit(WRITE_OTHER).send_with(&producer, 0);
+        if is_running {
+            stage.world.signal("CONT");
+        } else {
+            stage.world.start();
+        }
+        assert_eq!(taken(&stage), NEWER_COPY_ONLY);
+        assert_eq!(gaps(&stage), 1.0);
+    }
+}
+
+#[test]
+fn a_request_waits_for_the_changes_behind_an_open_transaction() {
+    let stage = stage_with(1, &[]);
+    let shard = stage.transactional_producer("shard");
+    shard.begin_transaction().unwrap();
+    Message { topic: ORIGINALS.into(), key: None, value: "{\"ts_ms\": 1}".into() }
+        .send_with(&shard, 0);
+    stage
+        .write(&["INSERT INTO copy VALUES (-2, 1, 'first')", WRITE_SECRET, COPY_SECRET].join("\n"));
+
+    let request = stage.world.file("original[1].v");
+    wait_for_status(
+        &stage,
+        "a producer to end its transaction in partition 0 of shop.public.original",
+    );
+    assert_eq!(stage.world.copies(), "first older secret");
+    shard.commit_transaction(PATIENCE).unwrap();
+    assert_eq!(steps(&stage.world.outcome(&request)), NEWER_COPY_ONLY);
+}
+
+#[test]
+fn a_table_that_changes_without_a_message_makes_requests_wait_until_one_comes() {
+    let stage = Stage::new(COPIES, &copies_rule());
+    let world = &stage.world;
+    world.start();
+    stage.write(
+        "INSERT INTO copy VALUES (-1, 1, 'older')\nINSERT INTO original VALUES (1, 'secret', 'x')",
+    );
+    assert_eq!(taken(&stage), ["null original[1].v"]);
+
+    // Neither of these has a message, and neither is a change.
+    world.sql("BEGIN; INSERT INTO copy VALUES (7, 7, 'undone'); ROLLBACK");
+    world.sql("ALTER TABLE copy ALTER of TYPE bigint");
+    assert_eq!(taken(&stage), ["null original[1].v"]);
+
+    world.sql(COPY_SECRET);
+    let request = world.file("original[1].v");
+    wait_for_status(&stage, "public.copy has changed and no topic carries it");
+    world.stop();
+    world.start();
+    wait_for_status(&stage, "a topic to carry the changes of public.copy");
+    assert_eq!(world.copies(), "older secret");
+
+    stage.write("UPDATE copy SET of = of WHERE id = -1");
+    assert_eq!(steps(&world.outcome(&request)), NEWER_COPY_ONLY);
+    assert_eq!(world.get("/v1/status")["problems"], serde_json::json!([]));
+}
+
+#[test]
+fn a_missed_change_shows_in_a_partition_and_in_a_value_that_cannot_be_compared() {
+    let stage = Stage::new(
+        "CREATE TABLE total (id int PRIMARY KEY, v numeric) PARTITION BY RANGE (id);
+         CREATE TABLE low PARTITION OF total FOR VALUES FROM (0) TO (10); CREATE TABLE high PARTITION OF total DEFAULT",
+        "[tables.total]",
+    );
+    stage.world.start();
+    stage.write("INSERT INTO total VALUES (1, 1.5)");
+    assert_eq!(steps(&stage.world.plan("total[1].v")).len(), 1);
+    stage.world.sql("UPDATE total SET v = 2.5");
+    wait_for_status(&stage, "public.total has changed and no topic carries it");
+}
+
+#[test]
+fn the_changes_of_a_row_are_sorted_where_they_reach_several_partitions() {
+    for has_key in [false, true] {
+        let stage = stage_with(if has_key { 1 } else { 3 }, &[]);
+        stage.world.stop();
+        if has_key {
+            stage.grow_topic(ORIGINALS, 3);
+        }
+        let producer = stage.new_producer();
+        let send = |message: Message, partition| {
+            Message { key: message.key.filter(|_| has_key), ..message }
+                .send_with(&producer, partition);
+        };
+        stage.write("INSERT INTO copy VALUES (-2, 1, 'first')");
+        let secret = stage.commit(WRITE_SECRET);
+        stage.write(COPY_SECRET);
+        send(stage.commit(WRITE_OTHER), 0);
+        send(secret, 2);
+        stage.world.start();
+        assert_eq!(taken(&stage), NEWER_COPY_ONLY);
+        assert_eq!(gaps(&stage), 0.0);
+    }
+}
+
+#[test]
+fn check_says_what_the_settings_of_the_topics_mean() {
+    let stage = Stage::new(COPIES, &copies_rule());
+    stage.create_topics(&[ORIGINALS], 1, &[("cleanup.policy", "compact")]);
+    stage.create_topics(&["shop.public.copy"], 1, &[("retention.ms", "259200000")]);
+    let lags = [("min.compaction.lag.ms", "7200000"), ("max.compaction.lag.ms", "172800000")];
+    stage.create_topics(&["shop.public.third"], 1, &[&COMPACTED[..1], &lags].concat());
+    assert_has(
+        &stage.world.ok("check"),
+        &[
+            "warning: shop.public.original: min.compaction.lag.ms is 0 ms",
+            "warning: shop.public.original: erased values can stay there for ever; set max.compaction.lag.ms",
+            "shop.public.copy: retention.ms is 3 days",
+            "shop.public.copy: erased values stay there until about 10 days after they were written",
+            "shop.public.third: min.compaction.lag.ms is 2 hours",
+            "shop.public.third: erased values stay there until about 2 days after the erasure",
+        ],
+    );
+}
