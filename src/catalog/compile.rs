@@ -8,7 +8,9 @@ use tokio_postgres::Client;
 
 use super::problems::{Compiled, Problems};
 use super::references::Section;
-use super::{ColumnRef, Exposure, Model, Rule, links, read, references, rule, settings, views};
+use super::{
+    ColumnRef, Exposure, Model, Rule, links, publications, read, references, rule, settings, views,
+};
 use crate::config::{Config, Name, Place, RuleConfig, Sql};
 use crate::error::Result;
 use crate::ids::{Attribute, HEAD, List, Oid, Position, RuleId};
@@ -57,6 +59,7 @@ pub async fn compile(client: &Client, config: &Config, previous: &Model) -> Resu
         settings::apply(client, table, place, section, &keys, &mut problems).await?;
     }
     references::compile(client, &mut model, keys, &sections, &mut problems).await?;
+    publications::mark_unwritable(client, &mut model, &sections, &mut problems).await?;
 
     // Rules come after the settings, which say what is derived and how rows are addressed.
     add_rules(client, &mut model, rules, &mut problems).await?;

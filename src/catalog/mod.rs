@@ -10,6 +10,7 @@ pub mod likeness;
 mod links;
 pub mod personal;
 mod problems;
+mod publications;
 mod read;
 mod references;
 mod refs;
