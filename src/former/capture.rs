@@ -121,7 +121,7 @@ impl Capture {
     /// Has the stream remember what is written to its rows from now on.
     pub fn track(&self, index: &Index, request: Uuid) {
         for row in self.rows.iter().filter(|row| !row.former.values.is_empty()) {
-            index.latest.track(request, &row.id);
+            index.latest.track(request, &row.id, row.former.then.latest());
         }
     }
 

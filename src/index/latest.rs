@@ -40,6 +40,8 @@ struct Tracked {
     since: Instant,
     /// The last of each column that was not NULL.
     values: Vec<OldValue>,
+    /// It existed then. A stream that lags can still show the deletion of one that had its key.
+    existed_at: Moment,
     deleted_by: Option<Moment>,
 }
 
@@ -48,12 +50,13 @@ impl LatestValues {
         self.rows.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub fn track(&self, request: Uuid, id: &RowId) {
+    pub fn track(&self, request: Uuid, id: &RowId, existed_at: Moment) {
         let rows = &mut *self.rows();
         let meant = MeantRow { request, id: id.clone() };
         if !rows.tracked.contains_key(&meant) {
             rows.by_present_id.entry(id.clone()).or_default().push(meant.clone());
-            let tracked = Tracked { since: Instant::now(), values: Vec::new(), deleted_by: None };
+            let tracked =
+                Tracked { since: Instant::now(), values: Vec::new(), existed_at, deleted_by: None };
             rows.tracked.insert(meant, tracked);
         }
         self.has_any.store(true, Ordering::Release);
@@ -108,7 +111,10 @@ impl LatestValues {
         }
         let Rows { tracked, by_present_id } = &mut *self.rows();
         for meant in by_present_id.get(id).into_iter().flatten() {
-            if let Some(tracked) = tracked.get_mut(meant) {
+            let Some(tracked) = tracked.get_mut(meant) else { continue };
+            if commit < tracked.existed_at {
+                tracked.values.clear();
+            } else {
                 tracked.deleted_by.get_or_insert(commit);
             }
         }

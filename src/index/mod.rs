@@ -6,6 +6,7 @@
 //! when a request was made, `f` forwards from changed keys, `d` rows that a transaction which is
 //! half applied has deleted, `t` rows that have left and may return, and `e` fingerprints of erased values.
 
+mod arrivals;
 pub mod backup;
 mod batch;
 mod bucket;
@@ -18,6 +19,7 @@ mod heritage;
 mod latest;
 mod layout;
 mod meta;
+mod own_commits;
 mod pending;
 mod queue;
 mod record;
@@ -33,6 +35,7 @@ mod writer;
 
 use std::path::Path;
 
+use arrivals::Arrivals;
 use batch::Batch;
 use bucket::Bucket;
 pub use concealed::Concealment;
@@ -44,6 +47,7 @@ pub use layout::{SlotId, slot_columns};
 #[cfg(feature = "kafka")]
 pub use meta::TopicHistory;
 pub use meta::{Checkpoint, Meta, Server};
+use own_commits::OwnCommits;
 pub use queue::{Due, DueKind, RowExpiry};
 pub use record::{Fingerprint, Fingerprinter, RowRecord, WHOLE_ROW};
 pub use row_id::RowId;
@@ -65,6 +69,8 @@ pub struct Index {
     store: Store,
     pub fingerprinter: Fingerprinter,
     pub latest: LatestValues,
+    pub own_commits: OwnCommits,
+    arrivals: Arrivals,
 }
 
 /// What is stored of an erased cell. `until` comes first, so that it can be read alone.
@@ -87,6 +93,8 @@ impl Index {
             store: Store::open(folder, cache_bytes)?,
             fingerprinter: Fingerprinter::new(Uuid::nil()),
             latest: LatestValues::default(),
+            own_commits: OwnCommits::default(),
+            arrivals: Arrivals::default(),
         })
     }
 

@@ -4,12 +4,14 @@
 //! the same commit is applied again, which ends in the same stamps.
 
 use p2e2_change::Value;
+use p2e2_postgres::value;
 
+use super::arrivals::Arrival;
 use super::forwards::ChangeId;
-use super::layout::{CellChange, SlotId};
+use super::layout::{CellChange, Layout, SlotId};
 use super::record::WHOLE_ROW;
 use super::writer::{Before, mark_new_key, touch};
-use super::{Doubt, RowId, RowRecord, Since, Writer, stamping};
+use super::{Doubt, OldValue, RowId, RowRecord, Since, Writer, stamping};
 use crate::error::Result;
 use crate::ids::{Attribute, List, Oid};
 use crate::stamp::{Moment, Stamp};
@@ -32,13 +34,14 @@ pub struct WrittenRow {
     pub separate_key: Option<RowId>,
     /// Rises within the transaction.
     pub order: u64,
+    pub xid: Option<u32>,
 }
 
 impl Writer {
     /// `values` has `None` where the change says nothing of a column.
     pub fn write_row(
         &mut self,
-        WrittenRow { id, separate_key, order }: WrittenRow,
+        WrittenRow { id, separate_key, order, xid }: WrittenRow,
         values: &List<SlotId, Option<Value>>,
         origin: Origin,
         stamp: Stamp,
@@ -51,13 +54,29 @@ impl Writer {
         if layout.slots.len() != values.len() {
             return Ok(());
         }
+
+        // Holds must follow the row even if a scan has found it under its new key first.
+        let mut former_id = id;
+        if let Origin::Moved { former, .. } = &origin {
+            self.pending.forward_id(layout, former, id, change);
+            former_id = former;
+        }
         let stored = self.pending.get(id)?;
         if let Some(stored) = &stored {
-            let is_half_a_replay =
-                stored.seen == stamp.latest && matches!(origin, Origin::Moved { record: None, .. });
-            if stored.seen > stamp.latest || is_half_a_replay {
+            // A replay has brought along at most a part of the row's past.
+            let has_moved_already =
+                stored.seen == stamp.latest && matches!(origin, Origin::Moved { .. });
+            if stored.seen > stamp.latest || has_moved_already {
                 return Ok(());
             }
+        }
+        let index = &self.pending.index;
+        if let Some(xid) = xid {
+            index.arrivals.note(id.clone(), Arrival { xid, commit: stamp.latest });
+        }
+        let is_own = xid.is_some_and(|xid| index.own_commits.note(xid, stamp.latest));
+        if !is_own {
+            index.latest.note_write(former_id, id, stamp.latest, || present_values(layout, values));
         }
 
         let fingerprinter = self.pending.index.fingerprinter;
@@ -73,18 +92,26 @@ impl Writer {
                     mark_new_key(layout, &row.id, id, &mut cell_changes);
                     Some(&row.record)
                 } else {
-                    None
+                    // A replay can begin between a transaction's delete and its insert.
+                    stored.as_ref().filter(|stored| stored.seen == stamp.latest)
                 }
             }
             Origin::Existing => stored.as_ref(),
             Origin::Moved { former, record } => {
                 mark_new_key(layout, former, id, &mut cell_changes);
-                self.pending.forward_id(layout, former, id, change);
                 record.as_ref()
             }
         };
+        // In any other table, a record that no delete has removed awaits a truncation, which
+        // comes on one partition only.
+        let detached = stored.as_ref().filter(|stored| {
+            layout.stable_locator.is_some() && stored.may_have_key(separate_key.as_ref())
+        });
         let mut row = match (before, &origin) {
             (Some(before), _) => stamping::updated(layout, before, &cell_changes, stamp),
+            (None, Origin::New) if let Some(detached) = detached => {
+                stamping::put_back(layout, detached, &cell_changes, stamp)
+            }
             (None, Origin::New) => match self.pending.returning(layout, id)? {
                 Some(time) => stamping::first_seen(layout, &cell_changes, stamp, time),
                 None => stamping::inserted(layout, &cell_changes, stamp, time),
@@ -113,6 +140,7 @@ impl Writer {
     /// Removes a row that has no other key to go to.
     pub fn delete_row(&mut self, id: RowId, moment: Moment) -> Result<()> {
         if let Some(record) = self.remove_row(&id, moment)? {
+            self.pending.index.latest.note_deletion(&id, moment);
             self.deleted.add(&id, &record, moment);
         }
         Ok(())
@@ -129,4 +157,16 @@ impl Writer {
         self.pending.replace(layout, id, Some(&row), None)?;
         Ok(Some(row))
     }
+}
+
+/// The values that the change shows as PostgreSQL prints them, apart from the key's.
+fn present_values(layout: &Layout, values: &List<SlotId, Option<Value>>) -> Vec<OldValue> {
+    let mut present = Vec::new();
+    for (id, slot) in layout.slots.iter_enumerated().filter(|(_, slot)| !slot.in_locator) {
+        if let Some(Value::Text(text)) = values[id] {
+            let text = Some(value::from_bytes(text).into_owned());
+            present.push(OldValue { column: slot.number, text });
+        }
+    }
+    present
 }

@@ -45,6 +45,8 @@ pub struct Source {
     pub ts_ms: i64,
     /// The change's own position, which does not order commits.
     pub lsn: Option<u64>,
+    #[serde(rename = "txId")]
+    pub xid: Option<i64>,
     sequence: Option<String>,
     #[serde(default)]
     snapshot: serde_json::Value,

@@ -251,7 +251,8 @@ impl Applier {
         let key = key_parts(table, table.key(), &[&event.after, &event.key]);
         let separate_key =
             key.filter(|_| !table.is_located_by_key()).map(|key| RowId::new(table.oid, key.iter()));
-        let row = WrittenRow { id, separate_key, order: event.source.lsn.unwrap_or(0) };
+        let xid = event.source.xid.map(|xid| xid as u32);
+        let row = WrittenRow { id, separate_key, order: event.source.lsn.unwrap_or(0), xid };
         writer.write_row(row, &values, origin, stamp, time)?;
         Ok(Handling::Applied)
     }

@@ -384,7 +384,7 @@ impl Writer {
         let Some(layout) = self.layouts.get(&table) else { return Ok(()) };
         let id = RowId::new(table, locator.iter());
         let id = &layout.concealment.apply(self.pending.index.fingerprinter, id);
-        self.pending.index.latest.track(request, id);
+        self.pending.index.latest.track(request, id, Moment::BEGINNING);
         let key = pin_key(request, id);
         // A replayed transaction must not replace the pin with a later state.
         if self.pending.index.store.get(&key)?.is_none()
