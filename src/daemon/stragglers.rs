@@ -97,10 +97,13 @@ fn suspect_windows(engine: &Engine, endings: &[Ending]) -> Vec<Window> {
         if let Some(commits) = &mut commits {
             commits.retain(|commit| *commit <= window.to);
         }
-        // Listing them leaves out the erasure's own rebuilds.
+        // Listing them leaves out the erasure's own rebuilds and redactions.
         match commits.filter(|commits| commits.len() <= MOST_LISTED_COMMITS) {
             Some(commits) => windows.extend(commits.into_iter().map(Window::of_one)),
-            None => windows.push(*window),
+            None => {
+                let own = engine.services.index.own_commits.after(window.from);
+                windows.extend(window.without(&own));
+            }
         }
     }
     windows

@@ -35,7 +35,7 @@ pub async fn guarded_in<T>(
     process: i32,
     work: impl Future<Output = Result<T>>,
 ) -> Result<T> {
-    // Debezium would copy the signature to a topic.
+    // Debezium would copy the signature to a topic, so there the transaction is known by its id.
     let signature = match engine.services.config.debezium() {
         Some(_) => String::new(),
         None => engine.services.index.fingerprinter.signature(),
@@ -45,6 +45,10 @@ pub async fn guarded_in<T>(
     );
     let transaction = async {
         client.batch_execute(&begin).await?;
+        if engine.services.config.debezium().is_some() {
+            let xid = client.query_typed_one("SELECT pg_current_xact_id()::xid::text::oid", &[]);
+            engine.services.index.own_commits.expect(xid.await?.get(0));
+        }
         work.await
     };
     let has_cancelled = AtomicBool::new(false);

@@ -27,6 +27,18 @@ impl Window {
         Self { from: Moment::new(commit.epoch, commit.position - 1), to: commit }
     }
 
+    /// The parts that are left without these commits, which must be in order and after `from`.
+    pub fn without(self, commits: &[Moment]) -> Vec<Self> {
+        let mut parts = Vec::new();
+        let mut from = self.from;
+        for &commit in commits.iter().filter(|commit| **commit <= self.to) {
+            parts.push(Self { from, to: Self::of_one(commit).from });
+            from = commit;
+        }
+        parts.push(Self { from, to: self.to });
+        parts
+    }
+
     pub(super) fn any_holds(windows: &[Self], stamp: Stamp) -> bool {
         windows.iter().any(|window| stamp.latest > window.from && stamp.earliest <= window.to)
     }
@@ -169,6 +181,15 @@ mod tests {
     fn watching(virtual_id: &str) -> Watch {
         let taken = Taken { formers: [].into(), since: Moment::new(1, 10), depth: 0 };
         Watch::new(taken, Vec::new(), vec![running(virtual_id, None)], Moment::new(1, 20))
+    }
+
+    #[test]
+    fn a_window_is_cut_at_the_commits_within_it() {
+        let commits = [15, 17, 30].map(|position| Moment::new(1, position));
+        assert_eq!(
+            window(10, 20).without(&commits),
+            [window(10, 14), window(15, 16), window(17, 20)]
+        );
     }
 
     #[test]
