@@ -8,9 +8,9 @@ use futures_util::future::try_join_all;
 use super::changes::{Changes, Write, WrittenRow};
 use crate::catalog::{Arrays, Key, RowRef};
 use crate::error::{Error, Result};
-use crate::follow::snapshot::{Xid, writer_of};
+use crate::follow::snapshot::Xid;
 use crate::ids::TableId;
-use crate::instantiate::Session;
+use crate::instantiate::{Session, writer_of};
 
 #[derive(Default)]
 pub struct Locks {
@@ -27,11 +27,11 @@ pub struct Acquired {
     pub had_to_wait: bool,
 }
 
-struct LockedRow {
-    row: RowRef,
+pub struct LockedRow {
+    pub row: RowRef,
     write: Write,
     /// `None` if it was not locked, being gone or busy.
-    last_writer: Option<Xid>,
+    pub last_writer: Option<Xid>,
 }
 
 /// The rows that one statement locks.
@@ -57,9 +57,9 @@ impl Acquired {
     }
 
     /// Those that are gone, or were last written by a transaction from `first` on.
-    pub fn changed_by(&self, first: Xid) -> Vec<RowRef> {
+    pub fn changed_by(&self, first: Xid) -> Vec<&LockedRow> {
         let changed = |locked: &&LockedRow| locked.last_writer.is_none_or(|writer| writer >= first);
-        self.rows.iter().filter(changed).map(|locked| locked.row.clone()).collect()
+        self.rows.iter().filter(changed).collect()
     }
 }
 

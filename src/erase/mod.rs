@@ -11,6 +11,7 @@ mod guard;
 mod handed_on;
 mod held;
 mod kept;
+mod late_writes;
 mod locks;
 mod matching;
 mod naming;

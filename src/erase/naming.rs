@@ -127,6 +127,7 @@ pub async fn add_gone(
     }
     let orphans = instantiation.load(session, &gone.orphans).await?;
     named.nodes.extend(gone.orphans.iter().filter_map(|orphan| orphans.get(orphan)));
+    instantiation.has_unseen_loss |= gone.is_ahead_of_index;
     named.gone = gone.locations;
     named.gone_formers = gone.formers;
     named.gone_links = gone.records.into_iter().filter(|record| !record.links.is_empty()).collect();

@@ -11,10 +11,10 @@ use std::time::Duration;
 
 use foldhash::HashSet;
 
-use super::Engine;
 use super::changes::Changes;
 use super::locks::{Acquired, Locks};
 use super::planning::{Planned, plan};
+use super::{Engine, late_writes};
 use crate::catalog::RowRef;
 use crate::error::{Kind, Result};
 use crate::failpoint;
@@ -76,10 +76,13 @@ impl<'a> Settling<'a> {
             let acquired = self.lock(&planned, &changes).await?;
 
             // A value that is newer than the barrier counts as recent, which can block a plan
-            // that its true stamp would allow. That is worth one more barrier.
+            // that its true stamp would allow. A target that has gone since the barrier may have
+            // taken another key, or had another value first. Either is worth one more barrier.
             let is_blocked_in_doubt =
-                pass == 0 && planned.has_blocked() && !planned.instantiation.doubted.is_empty();
-            let was_read_under_its_locks = acquired.is_empty() && !is_blocked_in_doubt;
+                planned.has_blocked() && !planned.instantiation.doubted.is_empty();
+            let is_in_doubt =
+                pass == 0 && (is_blocked_in_doubt || planned.instantiation.has_unseen_loss);
+            let was_read_under_its_locks = acquired.is_empty() && !is_in_doubt;
             if was_read_under_its_locks {
                 return Ok(Settled { planned, changes });
             }
@@ -91,7 +94,7 @@ impl<'a> Settling<'a> {
                 self.cutoff = Some(planned.instantiation.cutoff(self.barrier.position));
                 self.first_cutoff.get_or_insert(self.barrier.position);
             }
-            if !self.may_have_changed(jobs, &acquired, is_blocked_in_doubt).await? {
+            if !self.may_have_changed(jobs, &planned, &acquired, is_in_doubt).await? {
                 return Ok(Settled { planned, changes });
             }
         }
@@ -143,30 +146,42 @@ impl<'a> Settling<'a> {
     async fn may_have_changed(
         &mut self,
         jobs: &[Job],
+        planned: &Planned<'_>,
         acquired: &Acquired,
-        is_blocked_in_doubt: bool,
+        is_in_doubt: bool,
     ) -> Result<bool> {
         // The barrier's own transaction is one that has ended.
         let now = Snapshot::take(self.session.client).await?;
-        if now.ended_since(&self.barrier.snapshot) <= 1 && !is_blocked_in_doubt {
+        if now.ended_since(&self.barrier.snapshot) <= 1 && !is_in_doubt {
             return Ok(false);
         }
 
         // The plan cannot do without the stamps of its own rows. For other rows the fingerprints
         // will do, so Debezium, which is slow to confirm, is not waited for.
-        let changed = acquired.changed_by(now.lowest_ended_since(&self.barrier.snapshot));
-        let needs_stamps = !changed.is_empty() || is_blocked_in_doubt;
+        let first_unseen = now.lowest_ended_since(&self.barrier.snapshot);
+        let changed = acquired.changed_by(first_unseen);
+        let needs_stamps = !changed.is_empty() || is_in_doubt;
         if !needs_stamps && self.session.is_fed_by_debezium {
             return Ok(true);
         }
         let patience = if needs_stamps { PATIENCE_UNDER_LOCKS } else { SHORT_PATIENCE };
         let catching_up = self.engine.stream.catch_up(self.session.model.generation);
-        let Ok(barrier) = tokio::time::timeout(patience, catching_up).await else {
+        let position = self.barrier.position;
+        let arriving = late_writes::wait_until_indexed(self.session, planned, &changed, position);
+        let needs_only_rows = self.session.is_fed_by_debezium && !is_in_doubt;
+        let caught_up = tokio::select! {
+            caught_up = tokio::time::timeout(patience, catching_up) => caught_up,
+            arrived = arriving, if needs_only_rows => return arrived.map(|()| true),
+        };
+        let Ok(barrier) = caught_up else {
             if needs_stamps && !self.may_go_on_in_doubt(jobs) {
                 let why = "its rows keep changing while the index lags behind";
                 return Err(Kind::Contention.error(why));
             }
-            self.unsure.extend(changed);
+            let holds = &planned.instantiation.holds;
+            late_writes::require_holds_in_place(self.session, holds, &changed, first_unseen)
+                .await?;
+            self.unsure.extend(changed.iter().map(|locked| locked.row.clone()));
             return Ok(true);
         };
         let former = std::mem::replace(&mut self.barrier, barrier?);

@@ -36,6 +36,7 @@ pub async fn erase(engine: &Engine, leader: &ClientWrapper, ids: &[Uuid]) -> Res
     let started = Instant::now();
     let barrier = engine.stream.catch_up(model.generation).await?;
     engine.services.metrics.observe("catch_up", started.elapsed());
+    failpoint::hit("after-catch-up")?;
     let session = engine.session(leader, &model);
     let mut settling = Settling::new(engine, &session, barrier);
     match guarded(engine, leader, settle_and_commit(engine, &session, &mut settling, ids)).await {

@@ -50,11 +50,6 @@ impl Snapshot {
     }
 }
 
-/// SQL for the id of the transaction that wrote the row `alias`.
-pub fn writer_of(alias: &str) -> String {
-    format!("(pg_current_xact_id()::text::int8 - age({alias}.xmin))")
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

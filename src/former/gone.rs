@@ -22,6 +22,8 @@ pub struct Gone {
     pub orphans: Vec<LocationRef>,
     /// The rows with the values that they lost, to be watched. Each list has one state of a row.
     pub formers: Vec<Vec<Former>>,
+    /// The index has yet to see one of these losses, so it cannot tell what led to it.
+    pub is_ahead_of_index: bool,
 }
 
 /// `instantiation` holds what the request names and owns now.
@@ -51,6 +53,10 @@ pub async fn gone(
     let mut orphans = orphans(model, &scene, &owned);
     leave_out_erased(session, filed, &mut scene, &rewritten).await?;
     knowledge::require_enough(model, &scene, filed, capture)?;
+    let mut is_ahead_of_index = false;
+    for row in &scene.rows {
+        is_ahead_of_index |= row.is_ahead_of_index(session)?;
+    }
 
     // The rules are evaluated where the values are known, and the note stands in where they are not.
     let mut records = Vec::new();
@@ -73,7 +79,13 @@ pub async fn gone(
         records.extend(found.into_values().map(|found| found.removed));
     }
     let formers = vec![lost_formers(model, &scene, filed), lost_formers(model, &later, filed)];
-    Ok(Gone { locations: lost_locations(model, &scene), records, orphans, formers })
+    Ok(Gone {
+        locations: lost_locations(model, &scene),
+        records,
+        orphans,
+        formers,
+        is_ahead_of_index,
+    })
 }
 
 /// The application may have cut these links itself when it deleted their owner.

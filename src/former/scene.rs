@@ -238,6 +238,17 @@ impl<'a> SceneRow<'a> {
         LocationRef { row: self.row.clone(), column: Some(column) }
     }
 
+    /// Whether the index may have yet to see how the row went, or how a lost cell was cleared.
+    pub fn is_ahead_of_index(&self, session: &Session) -> Result<bool> {
+        let table = &session.model.tables[self.row.table];
+        let Some(now) = &self.now else { return session.may_have_record(&self.row) };
+        let Some(record) = &now.record else { return Ok(true) };
+        Ok(self.lost.iter().any(|lost| {
+            now.values[lost.column].is_none()
+                && record.cell(table.columns[lost.column].number).fingerprint.is_hash()
+        }))
+    }
+
     pub fn is_gone_whole(&self) -> bool {
         self.former.is_whole && self.fate != Fate::Stays
     }

@@ -80,6 +80,16 @@ impl Session<'_> {
         Ok(followed)
     }
 
+    /// Whether the index may still have a row under this key. If that is gone from the table, the
+    /// stream has yet to show whether it was deleted or took another key.
+    pub fn may_have_record(&self, row: &RowRef) -> Result<bool> {
+        let table = &self.model.tables[row.table];
+        if !table.is_located_by_key() {
+            return Ok(true);
+        }
+        Ok(self.index.row(&self.index.row_id(table, &row.key))?.is_some())
+    }
+
     /// When the row that is there now took the key, if it is surely another than the one followed.
     pub fn taken_over(&self, followed: &Followed, record: Option<&RowRecord>) -> Option<Moment> {
         let record = record?;

@@ -32,7 +32,7 @@ pub use query::{Answers, FoundCell, FoundMember, FoundRow, Matches, Query};
 use removed::Successors;
 pub use session::Session;
 pub use shadow::{Ghost, Shadow};
-pub use values::{Values, WholeRow};
+pub use values::{Values, WholeRow, writer_of};
 
 use crate::catalog::{Address, Column, Effect, Key, LocationRef, Model, RowRef, Table};
 use crate::error::{Error, Kind, Result};
@@ -64,6 +64,8 @@ pub struct Instantiation<'a> {
     maybe_kept: Vec<Node>,
     /// Cells whose value is not the one that the index knows.
     pub doubted: HashSet<Node>,
+    /// A target has gone in a way that the index has yet to see.
+    pub has_unseen_loss: bool,
     /// The queries that it was built from.
     pub queries: HashSet<Query>,
     /// How many cells have had their own rules evaluated.
@@ -118,6 +120,7 @@ impl<'a> Instantiation<'a> {
             successors: Successors::default(),
             maybe_kept: Vec::new(),
             doubted: HashSet::default(),
+            has_unseen_loss: false,
             queries: HashSet::default(),
             cells_instantiated: 0,
         }

@@ -24,12 +24,17 @@ pub struct Redaction {
     pub has_null_tail: bool,
 }
 
+/// SQL for the id of the transaction that wrote the row `alias`.
+pub fn writer_of(alias: &str) -> String {
+    format!("(pg_current_xact_id()::text::int8 - age({alias}.xmin))")
+}
+
 /// A condition: this very transaction wrote the row `alias`.
 ///
 /// A row that can be seen although its writer is in progress can only be one's own. A frozen row's
 /// id can look like any other, so it must also be the id of a transaction that has begun.
 pub(super) fn is_own(alias: &str) -> String {
-    let writer = format!("(pg_current_xact_id()::text::int8 - age({alias}.xmin))");
+    let writer = writer_of(alias);
     format!("CASE WHEN age({alias}.xmin) <= 0 THEN p2e2.is_in_progress({writer}) ELSE false END")
 }
 
@@ -64,6 +69,15 @@ impl Session<'_> {
         let rows = self
             .select_by_key(table, vec![table.printed_key("found"), is_own("found")], keys)
             .await?;
+        let key = |row: &tokio_postgres::Row| row.get::<_, Vec<String>>(0).into();
+        Ok(rows.iter().map(|row| (RowRef { table: id, key: key(row) }, row.get(1))).collect())
+    }
+
+    /// For each of these rows that exists, the id of the transaction that wrote it.
+    pub async fn last_writers(&self, id: TableId, keys: &[Key]) -> Result<HashMap<RowRef, i64>> {
+        let table = &self.model.tables[id];
+        let outputs = vec![table.printed_key("found"), writer_of("found")];
+        let rows = self.select_by_key(table, outputs, keys).await?;
         let key = |row: &tokio_postgres::Row| row.get::<_, Vec<String>>(0).into();
         Ok(rows.iter().map(|row| (RowRef { table: id, key: key(row) }, row.get(1))).collect())
     }
