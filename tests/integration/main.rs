@@ -18,6 +18,8 @@ mod init;
 mod kafka;
 #[cfg(feature = "kafka")]
 mod kafka_history;
+#[cfg(feature = "kafka")]
+mod kafka_people;
 mod live;
 mod migrations;
 mod people;

@@ -60,6 +60,15 @@ impl Broker {
         format!("127.0.0.1:{}", self.port)
     }
 
+    /// The `[kafka]` section for a daemon that follows [`debezium`](Self::debezium).
+    pub fn changes_of(&self, world: &World) -> String {
+        format!(
+            "[kafka]\nbrokers = '{}'\nchanges = ['^shop\\.public\\..*']\nslot = '{}'\n",
+            self.address(),
+            world.database
+        )
+    }
+
     /// Runs the shipped connector file against the world's database, whose name also names the slot.
     pub fn debezium(&self, world: &World) -> Process {
         let shipped: Value =
