@@ -33,10 +33,10 @@ impl<'a> Copier<'a> {
         Self { run, rng, draft: run.new_id() }
     }
 
-    pub fn work(mut self) {
+    pub fn work(mut self, rest: u64) {
         let mut client = self.run.world.connect();
         while !self.run.is_over() {
-            pause(&mut self.rng, 20);
+            pause(&mut self.rng, rest);
             let Some(source) = self.run.pick_source(&mut self.rng) else { continue };
             match self.transact(&mut client, source) {
                 Ok(Change::Nothing) => {}

@@ -4,21 +4,27 @@
 //! whoever is in one. Every value is a unique marker, and every commit goes on record. Once all is
 //! quiet, no erased marker may be anywhere, and every other cell must be as it was written.
 //!
+//! A run has acts. The [`Feed`] of changes is interrupted during each, and each but the first
+//! begins with the daemon killed. That is done while no erasure is watched, as the manual asks.
+//!
 //! The seed fixes each thread's choices, but not how the threads interleave. `P2E2_SEED` sets it.
 
 mod copier;
+mod feed;
 mod person;
 mod record;
 mod schema;
 mod story;
 mod verdict;
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, AtomicI32, Ordering};
 use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
 use copier::Copier;
 use fastrand::Rng;
+use feed::{Feed, Replication};
 use record::Record;
 use serde_json::Value;
 use story::{Asked, Story, Telling};
@@ -41,6 +47,11 @@ struct Script {
     rng: Rng,
 }
 
+struct Size {
+    erasures: usize,
+    acts: usize,
+}
+
 /// What the threads share.
 struct Run {
     world: World,
@@ -49,17 +60,19 @@ struct Run {
     /// Gathered, since one fault alone seldom shows its cause.
     faults: Mutex<Vec<String>>,
     last_id: AtomicI32,
+    is_daemon_up: AtomicBool,
     is_over: AtomicBool,
 }
 
 impl Run {
-    fn new() -> Self {
+    fn new(feed: &mut dyn Feed) -> Self {
         Self {
-            world: schema::start(),
+            world: schema::start(feed),
             record: Mutex::default(),
             sources: Mutex::default(),
             faults: Mutex::default(),
             last_id: AtomicI32::new(0),
+            is_daemon_up: AtomicBool::new(true),
             is_over: AtomicBool::new(false),
         }
     }
@@ -90,21 +103,52 @@ impl Run {
         self.is_over.load(Ordering::Relaxed)
     }
 
+    fn kill_daemon(&self) {
+        self.is_daemon_up.store(false, Ordering::Relaxed);
+        self.world.kill();
+    }
+
+    fn wait_for_daemon(&self) {
+        eventually("the daemon is back", || self.is_daemon_up.load(Ordering::Relaxed));
+    }
+
+    /// On a loaded machine, a request can queue behind the others for longer than one call waits.
+    fn outcome(&self, request: &str) -> Value {
+        let path = format!("/v1/requests/{request}?wait=true");
+        let answer = (0..3).find_map(|_| self.world.try_json("GET", &path, &Value::Null));
+        let (status, answer) = answer.unwrap_or_else(|| panic!("{request} never ran"));
+        assert_eq!(status, 200, "{answer}");
+        answer
+    }
+
     /// Runs the application until every story is told, and returns the requests that it filed.
-    fn play(&self, scripts: Vec<Script>, rng: &mut Rng) -> Vec<Asked> {
+    fn play(&self, scripts: Vec<Script>, feed: &mut dyn Feed, rng: &mut Rng) -> Vec<Asked> {
         let scripts = Mutex::new(scripts);
+        self.is_over.store(false, Ordering::Relaxed);
         std::thread::scope(|scope| {
             for _ in 0..COPIERS {
                 let copier = Copier::new(self, rng.fork());
-                scope.spawn(|| copier.work());
+                let rest = feed.copier_rest();
+                scope.spawn(move || copier.work(rest));
             }
             let narrators: Vec<_> =
                 (0..NARRATORS).map(|_| scope.spawn(|| self.narrate(&scripts))).collect();
-            // The copiers must stop even if a narrator has panicked.
+            // The copiers must stop even if something has panicked.
+            let restarts = catch_unwind(AssertUnwindSafe(|| self.restart_services(feed, rng)));
             let results: Vec<_> = narrators.into_iter().map(|narrator| narrator.join()).collect();
             self.is_over.store(true, Ordering::Relaxed);
+            restarts.expect("a restart failed");
             results.into_iter().flat_map(|result| result.expect("a story broke off")).collect()
         })
+    }
+
+    fn restart_services(&self, feed: &mut dyn Feed, rng: &mut Rng) {
+        if !self.is_daemon_up.load(Ordering::Relaxed) {
+            pause(rng, 1000);
+            self.world.start();
+            self.is_daemon_up.store(true, Ordering::Relaxed);
+        }
+        feed.interrupt(&self.world, rng);
     }
 
     fn narrate(&self, scripts: &Mutex<Vec<Script>>) -> Vec<Asked> {
@@ -128,7 +172,7 @@ impl Run {
     fn cancel(&self, request: &str) {
         eventually(&format!("{request} is cancelled"), || {
             self.world.call("DELETE", &format!("/v1/requests/{request}"), Value::Null);
-            self.world.outcome(request)["state"] != "blocked"
+            self.outcome(request)["state"] != "blocked"
         });
     }
 
@@ -167,14 +211,22 @@ fn scripts(erasures: usize, rng: &mut Rng) -> Vec<Script> {
     scripts
 }
 
-fn churn(erasures: usize) {
+fn churn(feed: &mut dyn Feed, size: Size) {
     let seed = std::env::var("P2E2_SEED").map_or(1, |seed| seed.parse().unwrap());
     println!("P2E2_SEED={seed}");
     let mut rng = Rng::with_seed(seed);
-    let run = Run::new();
+    let run = Run::new(feed);
 
-    let requests = run.play(scripts(erasures, &mut rng), &mut rng);
-    run.wait_until_quiet();
+    let mut scripts = scripts(size.erasures, &mut rng);
+    let mut requests = Vec::new();
+    for act in 0..size.acts {
+        if act > 0 {
+            run.kill_daemon();
+        }
+        let share = scripts.drain(..scripts.len() / (size.acts - act)).collect();
+        requests.extend(run.play(share, feed, &mut rng));
+        run.wait_until_quiet();
+    }
     let done = verdict::judge(&run, &requests).len();
 
     let follow_ups = run.count_requests("source = 'follow_up' AND state = 'done'");
@@ -191,11 +243,24 @@ fn churn(erasures: usize) {
 
 #[test]
 fn what_is_done_is_gone_and_all_else_is_as_it_was_written() {
-    churn(60);
+    churn(&mut Replication, Size { erasures: 60, acts: 2 });
 }
 
 #[test]
 #[ignore = "takes minutes; ./dev faults runs it"]
 fn two_thousand_erasures() {
-    churn(2000);
+    churn(&mut Replication, Size { erasures: 2000, acts: 10 });
+}
+
+#[test]
+#[cfg(feature = "kafka")]
+fn the_same_holds_through_debezium_and_its_restarts() {
+    churn(&mut feed::Debezium::new(), Size { erasures: 14, acts: 2 });
+}
+
+#[test]
+#[cfg(feature = "kafka")]
+#[ignore = "takes minutes; ./dev faults runs it"]
+fn a_hundred_erasures_through_debezium() {
+    churn(&mut feed::Debezium::new(), Size { erasures: 100, acts: 4 });
 }

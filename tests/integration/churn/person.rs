@@ -51,6 +51,29 @@ impl<'a> Person<'a> {
         cell
     }
 
+    /// Gives a copy another key, and then saves it as some tools do: by a delete and an insert.
+    pub fn move_copy(&self, client: &mut Client, copy: Cell) -> Cell {
+        let cell = Cell { id: self.run.new_id(), ..copy };
+        client.execute("UPDATE copy SET id = $2 WHERE id = $1", &[&copy.id, &cell.id]).unwrap();
+        let save =
+            "WITH old AS (DELETE FROM copy WHERE id = $1 RETURNING *) INSERT INTO copy TABLE old";
+        client.execute(save, &[&cell.id]).unwrap();
+        let mut record = self.run.record();
+        record.delete("copy", copy.id);
+        record.repeat(Repeat { cell, of: self.key, marker: self.email().clone(), is_draft: false });
+        cell
+    }
+
+    /// Like [`copy`](Self::copy), as a draft, which nobody forwards.
+    pub fn draft(&self, client: &mut Client) -> Cell {
+        let cell = Cell::email("copy", self.run.new_id());
+        let marker = self.email().clone();
+        let insert = "INSERT INTO copy (id, of, email, is_draft) VALUES ($1, $2, $3, true)";
+        client.execute(insert, &[&cell.id, &self.key, &marker.0]).unwrap();
+        self.run.record().repeat(Repeat { cell, of: self.key, marker, is_draft: false });
+        cell
+    }
+
     pub fn rewrite_email(&mut self, client: &mut Client) {
         let mut transaction = client.transaction().unwrap();
         let lock = "SELECT email IS NULL FROM person WHERE id = $1 FOR UPDATE";

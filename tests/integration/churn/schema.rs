@@ -9,6 +9,7 @@
 //! | `audit` | a trigger, from the name of a deleted person | ownership |
 //! | `contact` | a trigger, which keeps it in step with the person | nothing |
 
+use super::feed::Feed;
 use crate::support::*;
 
 /// The ways in which the trigger `veto` protects a copy, as values of `copy.seal`.
@@ -52,20 +53,23 @@ owned_by = [{ columns = ['of'], table = 'person' }]
 owned_by = [{ columns = ['of'], table = 'person' }]
 [views.directory]";
 
-pub fn start() -> World {
+pub fn start(feed: &mut dyn Feed) -> World {
     let schema = [
         TABLES.to_owned(),
         trigger("log", "AFTER UPDATE OF email OR DELETE ON person", LOG),
         trigger("sync", "AFTER INSERT OR UPDATE OF email OR DELETE ON person", SYNC),
         trigger("veto", "BEFORE UPDATE ON copy", VETO),
     ];
+    let world = World::new(&schema.concat());
     let same_email =
         |table: &str| format!("{table} t JOIN person p ON p.id = t.of AND p.email = t.email");
     let config = [
+        feed.start(&world),
         SETTINGS.to_owned(),
         rule("copy", "t.email", &["p.email"], &same_email("copy")),
         rule("history", "t.email", &["p.email"], &same_email("history")),
         rule("forward", "f.email", &["c.email"], "forward f JOIN copy c ON c.id = f.of"),
     ];
-    World::running(&schema.concat(), &config.concat())
+    world.configure(&config.concat()).start();
+    world
 }

@@ -29,13 +29,15 @@ pub enum Story {
     Vetoed,
     HeldThroughout,
     HeldAndReleased,
+    /// The held row changes its key, and is then deleted and inserted again in one transaction.
+    HeldAndMoved,
     /// The hold races the erasure.
     HeldLate,
 }
 
 impl Story {
     /// Told in turn, so that even a short run has each.
-    pub const ALL: [Self; 16] = [
+    pub const ALL: [Self; 17] = [
         Self::Plain,
         Self::Rewritten,
         Self::Bystander,
@@ -44,6 +46,7 @@ impl Story {
         Self::CopiedLate,
         Self::Vetoed,
         Self::Cleared,
+        Self::HeldAndMoved,
         Self::Plain,
         Self::HeldLate,
         Self::ReusedAfterErasure,
@@ -145,7 +148,7 @@ impl<'a> Telling<'a> {
             }),
             Story::ReusedAfterErasure => {
                 let request = self.erase();
-                let answer = self.run.world.outcome(&request);
+                let answer = self.run.outcome(&request);
                 if answer["state"] == "done" {
                     self.reuse_key();
                 } else {
@@ -175,6 +178,14 @@ impl<'a> Telling<'a> {
                 self.release(&hold, &request);
                 request
             }
+            Story::HeldAndMoved => {
+                let copy = self.person.draft(self.client);
+                let mut hold = self.hold_on(copy).expect("nothing stands in this hold's way");
+                hold.cell = self.person.move_copy(self.client, copy);
+                let request = self.be_blocked("hold");
+                self.release(&hold, &request);
+                request
+            }
             Story::HeldLate => self.hold_late(),
         })
     }
@@ -200,6 +211,15 @@ impl<'a> Telling<'a> {
 
     /// Half of the requests wait for the grace, and share a batch.
     fn file(&mut self) -> String {
+        // SQL needs no daemon. But a value that went before one has read it would be lost.
+        if self.story == Story::Plain && self.rng.bool() {
+            let column = if self.is_whole_row { None } else { Some("email") };
+            let file = "SELECT p2e2.erase_with('person', ARRAY[$1::int::text], $2)::text";
+            let request = self.client.query_one(file, &[&self.person.key, &column]).unwrap();
+            self.run.wait_for_daemon();
+            return request.get(0);
+        }
+        self.run.wait_for_daemon();
         let body = json!({ "targets": [target(&self.target())], "now": self.rng.bool() });
         text(&self.run.world.post("/v1/requests", body)["id"]).to_owned()
     }
@@ -212,7 +232,7 @@ impl<'a> Telling<'a> {
         let request = self.file();
         pause(&mut self.rng, 150);
         write(self);
-        self.run.world.outcome(&request);
+        self.run.outcome(&request);
         request
     }
 
@@ -227,7 +247,7 @@ impl<'a> Telling<'a> {
 
     fn be_blocked(&mut self, obstacle: &str) -> String {
         let request = self.file();
-        let answer = self.run.world.outcome(&request);
+        let answer = self.run.outcome(&request);
         if answer["state"] != "blocked" || !answer["reason"].to_string().contains(obstacle) {
             let outcome = format!("{} with the reason {}", answer["state"], answer["reason"]);
             self.fault(format!("should be blocked by a {obstacle}, but is {outcome}"));
@@ -252,6 +272,11 @@ impl<'a> Telling<'a> {
             _ if self.story == Story::HeldLate => Cell::email("person", key),
             _ => self.person.copy(self.client, None),
         };
+        self.hold_on(cell)
+    }
+
+    fn hold_on(&mut self, cell: Cell) -> Option<Hold> {
+        self.run.wait_for_daemon();
         let is_row = self.rng.bool();
         let held = if is_row { format!("{}[{}]", cell.table, cell.id) } else { cell.to_string() };
         let is_subject = is_row && self.rng.bool();
@@ -269,7 +294,7 @@ impl<'a> Telling<'a> {
         let request = self.file();
         pause(&mut self.rng, 150);
         let hold = self.hold();
-        self.run.world.outcome(&request);
+        self.run.outcome(&request);
         if let Some(hold) = hold {
             self.release(&hold, &request);
         }
@@ -285,7 +310,7 @@ impl<'a> Telling<'a> {
         let (status, answer) = world.call("DELETE", &format!("/v1/holds/{}", hold.id), Value::Null);
         assert!(status < 300, "{answer}");
         eventually(&format!("{request} runs, now that its hold is released"), || {
-            world.outcome(request)["state"] != "blocked"
+            self.run.outcome(request)["state"] != "blocked"
         });
     }
 

@@ -12,7 +12,7 @@ impl Process {
         let log = std::fs::OpenOptions::new().create(true).append(true).open(log).unwrap();
         let mut keeper = Command::new("sh");
         keeper
-            .args(["-c", r#""$@" & read -r _; kill $!; wait"#, "sh"])
+            .args(["-c", r#""$@" & read -r signal; kill -"${signal:-TERM}" $!; wait"#, "sh"])
             .arg(program)
             .args(arguments);
         Self(
@@ -23,6 +23,13 @@ impl Process {
                 .spawn()
                 .unwrap(),
         )
+    }
+
+    /// Ends it without a chance to tidy up.
+    #[cfg(feature = "kafka")]
+    pub fn crash(mut self) {
+        use std::io::Write;
+        writeln!(self.0.stdin.as_mut().unwrap(), "KILL").unwrap();
     }
 }
 
