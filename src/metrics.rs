@@ -103,7 +103,15 @@ impl Metrics {
         let mut registry = Registry::with_prefix("p2e2");
         let r = &mut registry;
         let phases = ["catch_up", "instantiate", "model", "solve", "check", "write"];
-        let messages = ["change", "unreadable_change", "request", "dead_letter", "event"];
+        let messages = [
+            "change",
+            "unreadable_change",
+            "request",
+            "dead_letter",
+            "dropped_dead_letter",
+            "event",
+            "event_without_payload",
+        ];
         Self {
             ready: plain(r, "ready", "Whether the index is loaded and following its source"),
             leader: plain(r, "leader", "Whether this daemon is the one that writes"),
@@ -233,7 +241,7 @@ impl Metrics {
                 "kafka_errors",
                 "Times that the brokers refused or failed p2e2",
                 "topics",
-                &["changes", "requests", "events"],
+                &["changes", "requests", "dead_letters", "events"],
                 Counter::default,
             ),
             kafka_lag: plain(r, "kafka_lag_messages", "Change messages not yet read"),

@@ -20,6 +20,8 @@ mod kafka;
 mod kafka_history;
 #[cfg(feature = "kafka")]
 mod kafka_people;
+#[cfg(feature = "kafka")]
+mod kafka_requests;
 mod live;
 mod migrations;
 mod people;

@@ -182,6 +182,24 @@ pub struct Outgoing {
     pub headers: Vec<Header>,
 }
 
+#[derive(Debug, thiserror::Error)]
+pub enum SendError {
+    #[error("a message is larger than its topic, or message.max.bytes, allows")]
+    TooLarge,
+    #[error(transparent)]
+    Other(#[from] Error),
+}
+
+impl From<KafkaError> for SendError {
+    fn from(error: KafkaError) -> Self {
+        use rdkafka::error::RDKafkaErrorCode::{MessageBatchTooLarge, MessageSizeTooLarge};
+        match error.rdkafka_error_code() {
+            Some(MessageSizeTooLarge | MessageBatchTooLarge) => Self::TooLarge,
+            _ => Self::Other(error.into()),
+        }
+    }
+}
+
 pub struct Sender(FutureProducer);
 
 impl Sender {
@@ -195,8 +213,8 @@ impl Sender {
         Ok(Self(settings.config(&[("partitioner", "murmur2_random")], &fixed).create()?))
     }
 
-    /// Returns once the brokers have all of them.
-    pub async fn send(&self, topic: &str, messages: &[Outgoing]) -> Result<(), Error> {
+    /// Returns once the brokers have all of them. After an error, make a new sender.
+    pub async fn send(&self, topic: &str, messages: &[Outgoing]) -> Result<(), SendError> {
         let mut deliveries = Vec::new();
         for message in messages {
             let mut headers = OwnedHeaders::new();

@@ -14,7 +14,9 @@ pub mod values;
 #[cfg(feature = "client")]
 pub use brokers::{Admin, Brokers, Cleanup, Compaction};
 #[cfg(feature = "client")]
-pub use client::{Assignment, Error, Offsets, Outgoing, Partition, Reader, Sender, Settings};
+pub use client::{
+    Assignment, Error, Offsets, Outgoing, Partition, Reader, SendError, Sender, Settings,
+};
 #[cfg(feature = "client")]
 pub use holes::partitions_with_holes;
 /// For tests, which stand in for other producers and for administrators.
