@@ -8,9 +8,9 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let Ok(Some(event)) = debezium::read(&record) else { return };
     event.source.commit();
     for raw in event.after.values() {
-        for oid in [16, 17, 20, 25, 1082, 1083, 1114, 1184, 1700] {
+        for oid in [16, 17, 20, 25, 700, 701, 1082, 1083, 1114, 1184, 1700] {
             for modifier in [-1, 3, data.len() as i32] {
-                values::key_part(raw, values::Type { oid, modifier, is_enum: false });
+                values::key_part(raw, values::Type { oid, modifier, ..Default::default() });
             }
         }
     }

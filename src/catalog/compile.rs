@@ -57,6 +57,14 @@ pub async fn compile(client: &Client, config: &Config, previous: &Model) -> Resu
         let section = section.map(|section| section.config);
         let place = first_mention(&mentions, table.oid);
         settings::apply(client, table, place, section, &keys, &mut problems).await?;
+        #[cfg(feature = "kafka")]
+        if config.debezium().is_some()
+            && let Some(place) = place.filter(|_| table.followed)
+            && let Err(error) =
+                problems.note(super::debezium::require_readable_key(table, place))?
+        {
+            table.broken.get_or_insert(error);
+        }
     }
     references::compile(client, &mut model, keys, &sections, &mut problems).await?;
     publications::mark_unwritable(client, &mut model, &sections, &mut problems).await?;

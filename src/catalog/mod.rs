@@ -5,6 +5,8 @@
 
 mod compile;
 pub mod coverage;
+#[cfg(feature = "kafka")]
+pub mod debezium;
 pub mod effects;
 pub mod likeness;
 mod links;

@@ -275,6 +275,7 @@ impl Daemon {
         let mut problems: Vec<String> =
             self.catalog.model().problems.iter().map(ToString::to_string).collect();
         problems.extend(self.catalog.model().shortfalls());
+        problems.extend(progress.outdated_source.clone());
         problems.extend(notes.problems.values().cloned());
         if !ready && let Some(failure) = &notes.failure {
             problems.push(failure.clone());

@@ -28,6 +28,8 @@ pub struct Progress {
     pub generation: u64,
     /// The source is connected.
     pub is_following: bool,
+    /// Why Debezium must be upgraded.
+    pub outdated_source: Option<String>,
     /// Why the index cannot be shown to have caught up.
     pub waiting_for: Option<String>,
     /// Why the last change that could not be used was passed over.

@@ -48,7 +48,30 @@ fn key(from: &RowId, change: ChangeId) -> Vec<u8> {
     .concat()
 }
 
+/// No key begins with this, as it is not UTF-8.
+const UNDER_WAY: &[u8] = b"\xffunder way";
+
+/// Where a row is between the halves of a key change that arrive apart. They share their place in
+/// the log, so each can write its own forward, in any order and with a restart between them.
+fn under_way(table: Oid, change: ChangeId) -> RowId {
+    RowId::new(table, [UNDER_WAY, change.order.to_string().as_bytes()])
+}
+
+fn is_under_way(id: &RowId) -> bool {
+    id.parts().is_some_and(|parts| parts.first().is_some_and(|part| part == UNDER_WAY))
+}
+
 impl Pending {
+    /// The half of a key change that shows the old key.
+    pub fn forward_departure(&mut self, from: &RowId, change: ChangeId) {
+        self.forward(from, &under_way(from.table(), change), change);
+    }
+
+    /// The half that shows the new one.
+    pub fn forward_arrival(&mut self, to: &RowId, change: ChangeId) {
+        self.forward(&under_way(to.table(), change), to, change);
+    }
+
     /// Notes that a row's id has changed, if that is its key.
     pub fn forward_id(&mut self, layout: &Layout, from: &RowId, to: &RowId, change: ChangeId) {
         if layout.separate_key.is_empty() {
@@ -86,7 +109,8 @@ impl Index {
         while let Some(entry) = self.store.page(&prefix(&id), &after, 1)?.pop() {
             let forward: Forward = self.store.decode(&entry.value)?;
             if last.is_some() || is_later(forward.change) {
-                id = RowId::from_bytes(forward.to).ok_or_else(|| self.store.damaged())?;
+                let Some(to) = self.destination(&forward)? else { break };
+                id = to;
                 last = Some(forward.change);
             }
             after = key(&id, forward.change);
@@ -94,6 +118,18 @@ impl Index {
         let Some(last) = last else { return Ok(None) };
         // A key that is not UTF-8 cannot be looked up, so that row is as good as gone.
         Ok(id.locator().map(|key| Moved { key, at: last.commit }))
+    }
+
+    /// `None` while the second half of the key change has not arrived.
+    fn destination(&self, forward: &Forward) -> Result<Option<RowId>> {
+        let to = RowId::from_bytes(forward.to).ok_or_else(|| self.store.damaged())?;
+        if !is_under_way(&to) {
+            return Ok(Some(to));
+        }
+        match self.store.page(&prefix(&to), &prefix(&to), 1)?.pop() {
+            Some(entry) => self.destination(&self.store.decode(&entry.value)?),
+            None => Ok(None),
+        }
     }
 
     pub(super) fn forget_forwards_in(&self, table: Oid) -> Result<()> {

@@ -29,6 +29,8 @@ pub enum CellChange {
     Value(Fingerprint),
     /// The same as before this change, whatever that was.
     Unchanged,
+    /// Either that, or NULL now.
+    NullOrUnchanged,
     /// The change says nothing about it.
     Unseen,
     /// A part of the key that this change replaced.
@@ -297,6 +299,7 @@ impl Layout {
         match value {
             None => CellChange::Unseen,
             Some(Value::Unchanged) => CellChange::Unchanged,
+            Some(Value::NullOrUnchanged) => CellChange::NullOrUnchanged,
             Some(Value::Null) => CellChange::Value(Fingerprint::Null),
             Some(Value::Text(text)) => CellChange::Value(Fingerprint::Text(hash(text))),
             Some(Value::Foreign(bytes)) => CellChange::Value(Fingerprint::Foreign(hash(bytes))),

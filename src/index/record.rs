@@ -26,6 +26,10 @@ pub enum Fingerprint {
 }
 
 impl Fingerprint {
+    /// The cell is NULL, or else still holds the value that its stamp is for. It counts as present,
+    /// so it expires, and no value can be told to differ from it.
+    pub const KEPT_OR_NULL: Self = Self::Foreign([0; 8]);
+
     pub fn is_hash(self) -> bool {
         matches!(self, Self::Text(_) | Self::Foreign(_))
     }

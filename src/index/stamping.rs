@@ -14,6 +14,8 @@ use crate::time::Millis;
 #[derive(Clone, Copy, PartialEq)]
 enum Comparison {
     Same,
+    /// Its own stamp stays, as NULL needs none. To the cells that it stamps it may have changed.
+    SameOrNull,
     Changed,
     MayHaveChanged,
 }
@@ -27,6 +29,15 @@ struct ComparedCell {
 impl ComparedCell {
     fn same(fingerprint: Fingerprint) -> Self {
         Self { fingerprint, comparison: Comparison::Same }
+    }
+
+    fn same_or_null(known: Fingerprint) -> Self {
+        let fingerprint = match known {
+            Fingerprint::Null => return Self::same(known),
+            Fingerprint::Unknown => known,
+            _ => Fingerprint::KEPT_OR_NULL,
+        };
+        Self { fingerprint, comparison: Comparison::SameOrNull }
     }
 
     fn changed(fingerprint: Fingerprint) -> Self {
@@ -51,6 +62,7 @@ pub fn inserted(
         let fingerprint = match cell_changes[id] {
             CellChange::Value(fingerprint) => fingerprint,
             CellChange::NewKey => Fingerprint::Key,
+            CellChange::NullOrUnchanged => Fingerprint::KEPT_OR_NULL,
             CellChange::Unchanged | CellChange::Unseen => Fingerprint::Unknown,
         };
         row.set(slot.number, fingerprint, stamp);
@@ -78,7 +90,8 @@ pub fn updated(
     restamp(layout, old, now, |slot, known, in_doubt| match cell_changes[slot] {
         CellChange::NewKey => ComparedCell::changed(Fingerprint::Key),
         CellChange::Unchanged if !in_doubt => ComparedCell::same(known),
-        CellChange::Unchanged | CellChange::Unseen => {
+        CellChange::NullOrUnchanged if !in_doubt => ComparedCell::same_or_null(known),
+        CellChange::Unchanged | CellChange::NullOrUnchanged | CellChange::Unseen => {
             ComparedCell::maybe_changed(Fingerprint::Unknown)
         }
         CellChange::Value(new) if new == known => ComparedCell::same(new),
@@ -138,6 +151,9 @@ pub fn rescanned(
 
 fn are_comparable(new: Fingerprint, old: Fingerprint) -> bool {
     use Fingerprint::{Foreign, Null, Text};
+    if old == Fingerprint::KEPT_OR_NULL {
+        return false;
+    }
     matches!(
         (new, old),
         (Null, Text(_) | Foreign(_)) | (_, Null) | (Text(_), Text(_)) | (Foreign(_), Foreign(_))
@@ -166,10 +182,10 @@ fn restamp(
     for (id, slot) in layout.slots.iter_enumerated() {
         let cell = old.cell(slot.number);
         let new = compared(id);
-        let it_or_a_stamper = |wanted: Comparison| {
-            new.comparison == wanted
-                || slot.stamped_by.iter().any(|&stamper| compared(stamper).comparison == wanted)
+        let a_stamper = |wanted: Comparison| {
+            slot.stamped_by.iter().any(|&stamper| compared(stamper).comparison == wanted)
         };
+        let it_or_a_stamper = |wanted: Comparison| new.comparison == wanted || a_stamper(wanted);
         let may_be_copied = doubt(id).is_some_and(|doubt| doubt.since == Since::Copied);
         let stamp = if may_be_copied {
             Stamp::between(Moment::BEGINNING, cell.stamp.latest.max(now.latest))
@@ -180,7 +196,7 @@ fn restamp(
             )
         } else if it_or_a_stamper(Comparison::Changed) {
             now
-        } else if it_or_a_stamper(Comparison::MayHaveChanged) {
+        } else if it_or_a_stamper(Comparison::MayHaveChanged) || a_stamper(Comparison::SameOrNull) {
             let earliest = earliest_write(cell, &new, doubt(id), old.seen);
             Stamp::between(earliest.min(now.earliest), cell.stamp.latest.max(now.latest))
         } else {
@@ -293,6 +309,20 @@ mod tests {
         );
         let row = updated(&layout, &row, &values([1, 2, 3]), Stamp::at(at(25)));
         assert_eq!(ranges(&row), [(10, 25), (10, 10), (10, 10)]);
+    }
+
+    #[test]
+    fn a_null_that_may_be_an_unchanged_value_keeps_its_stamp_until_any_value_widens_it() {
+        let (layout, row) = setting(None);
+        let cell_changes =
+            [CellChange::NullOrUnchanged, CellChange::NullOrUnchanged, CellChange::Unchanged];
+        let row = updated(&layout, &row, CellChanges::from_ref(&cell_changes), Stamp::at(at(20)));
+        assert_eq!(ranges(&row), [(10, 10), (10, 10), (10, 20)]);
+        assert_eq!(row.confirmed_stamp(1, Some([1; 8])), Some(Stamp::at(at(10))));
+
+        let mut again = values([1, 2, 3]);
+        again[SlotId::from(0)] = CellChange::Value(Fingerprint::Foreign([1; 8]));
+        assert_eq!(ranges(&updated(&layout, &row, &again, Stamp::at(at(25)))), [(10, 25); 3]);
     }
 
     #[test]

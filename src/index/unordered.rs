@@ -11,7 +11,7 @@ use super::forwards::ChangeId;
 use super::layout::{CellChange, Layout, SlotId};
 use super::record::WHOLE_ROW;
 use super::writer::{Before, mark_new_key, touch};
-use super::{Doubt, OldValue, RowId, RowRecord, Since, Writer, stamping};
+use super::{Doubt, Fingerprint, OldValue, RowId, RowRecord, Since, Writer, stamping};
 use crate::error::Result;
 use crate::ids::{Attribute, List, Oid};
 use crate::stamp::{Moment, Stamp};
@@ -124,6 +124,12 @@ impl Writer {
         self.pending.forward_key(&mut row, separate_key, change);
         let under_same_key = if matches!(origin, Origin::Existing) { before } else { None };
         touch(&mut self.touched, layout, under_same_key, &row);
+        // Such a cell can become NULL with no change to its fingerprint.
+        for slot in &layout.slots {
+            if row.cell(slot.number).fingerprint == Fingerprint::KEPT_OR_NULL {
+                self.touched.insert(Attribute { table: layout.oid, column: slot.number });
+            }
+        }
         self.pending.replace(layout, id, stored.as_ref(), Some(&row))
     }
 
@@ -144,6 +150,26 @@ impl Writer {
             self.deleted.add(&id, &record, moment);
         }
         Ok(())
+    }
+
+    /// Removes a row that leaves its key by `change`, and returns its record.
+    pub fn depart(&mut self, id: &RowId, change: ChangeId) -> Result<Option<RowRecord>> {
+        let record = self.remove_row(id, change.commit)?;
+        let Some(layout) = self.layouts.get(&id.table()) else { return Ok(record) };
+        let key = if layout.separate_key.is_empty() {
+            Some(id)
+        } else {
+            record.as_ref().and_then(|record| record.key.as_ref())
+        };
+        if let Some(key) = key {
+            self.pending.forward_departure(key, change);
+        }
+        Ok(record)
+    }
+
+    /// Notes that the row which left its key by `change` has this one now.
+    pub fn arrive(&mut self, row: &WrittenRow, change: ChangeId) {
+        self.pending.forward_arrival(row.separate_key.as_ref().unwrap_or(&row.id), change);
     }
 
     /// Removes a row, and returns its record.

@@ -71,8 +71,10 @@ impl Holds {
                 }
             }
             let Some(table) = own_table else { continue };
-            let row =
-                session.follow(&RowRef::new(table, &hold.location.key), Then::At(hold.placed))?.row;
+            let row = session
+                .follow_exactly(&RowRef::new(table, &hold.location.key), Then::At(hold.placed))
+                .await?
+                .row;
             // If its column has been renamed, the whole row is held.
             let column = hold.location.column.as_ref();
             let column = column.and_then(|name| model.tables[table].find_column(name).ok());
@@ -99,7 +101,8 @@ impl Holds {
             if held.key.len() != model.tables[table].key_length || this.lost.contains_key(&table) {
                 continue;
             }
-            let followed = session.follow(&RowRef::new(table, &held.key), Then::At(held.seen))?;
+            let followed =
+                session.follow_exactly(&RowRef::new(table, &held.key), Then::At(held.seen)).await?;
             let record =
                 session.index.row(&RowId::new(model.tables[table].oid, followed.row.key.iter()))?;
             if session.taken_over(&followed, record.as_ref()).is_none() {

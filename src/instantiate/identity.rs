@@ -1,7 +1,7 @@
 //! Which row a key meant: a row may have changed its key since, and another may have taken it.
 
-use super::Session;
-use crate::catalog::RowRef;
+use super::{Query, Session};
+use crate::catalog::{Key, RowRef};
 use crate::error::Result;
 use crate::index::{ChangeId, RowRecord};
 use crate::ledger::requests::Filed;
@@ -71,8 +71,9 @@ impl Session<'_> {
         let table = &self.model.tables[row.table];
         let existed_by = then.latest();
         let mut followed = Followed { row: row.clone(), existed_by, had_key_by: existed_by };
+        let key = self.respelled(row).unwrap_or_else(|| row.key.clone());
         if let Some(moved) =
-            self.index.follow_key(table.oid, &row.key, |change| then.precedes(change))?
+            self.index.follow_key(table.oid, &key, |change| then.precedes(change))?
         {
             followed.row.key = moved.key;
             followed.had_key_by = moved.at.max(existed_by);
@@ -88,6 +89,32 @@ impl Session<'_> {
             return Ok(true);
         }
         Ok(self.index.row(&self.index.row_id(table, &row.key))?.is_some())
+    }
+
+    /// The key as the source sends it, in a table where that may differ from PostgreSQL's text.
+    #[cfg(feature = "kafka")]
+    fn respelled(&self, row: &RowRef) -> Option<Key> {
+        use crate::catalog::debezium::{key_as_sent, may_respell_key};
+        let table = &self.model.tables[row.table];
+        (self.is_fed_by_debezium && may_respell_key(table)).then(|| key_as_sent(table, &row.key))
+    }
+
+    #[cfg(not(feature = "kafka"))]
+    fn respelled(&self, _: &RowRef) -> Option<Key> {
+        None
+    }
+
+    /// Like [`Self::follow`], with the key spelled as a query will find it.
+    pub async fn follow_exactly(&self, row: &RowRef, then: Then) -> Result<Followed> {
+        let mut followed = self.follow(row, then)?;
+        if followed.row != *row && self.respelled(row).is_some() {
+            let key = &followed.row.key;
+            let answers = self.fetch(Query::Rows(row.table), std::slice::from_ref(key)).await?;
+            if let Some(found) = answers[key].rows.first() {
+                followed.row.key = found.address.key.clone();
+            }
+        }
+        Ok(followed)
     }
 
     /// When the row that is there now took the key, if it is surely another than the one followed.

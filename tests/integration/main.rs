@@ -22,6 +22,8 @@ mod kafka_history;
 mod kafka_people;
 #[cfg(feature = "kafka")]
 mod kafka_requests;
+#[cfg(feature = "kafka")]
+mod kafka_values;
 mod live;
 mod migrations;
 mod people;

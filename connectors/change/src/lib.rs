@@ -71,6 +71,8 @@ pub enum Value<'a> {
     Null,
     /// An out-of-line value that the update left alone.
     Unchanged,
+    /// One of those two, which the source sends alike.
+    NullOrUnchanged,
     /// The value as PostgreSQL prints it.
     Text(&'a [u8]),
     /// The value in a source's own encoding: comparable only with another of its kind.

@@ -29,6 +29,7 @@ pub struct Event<'a> {
     pub before: Fields<'a>,
     pub after: Fields<'a>,
     /// A key change is a delete that names the new key, and a create that names the old one.
+    /// `header.converter` spells it, so it may be unreadable, and then has no fields.
     pub other_key: Option<Fields<'a>>,
 }
 
@@ -37,6 +38,9 @@ pub struct Source {
     /// The connector's `topic.prefix`.
     pub name: String,
     pub db: String,
+    /// Debezium's, such as `3.6.3.Final`.
+    #[serde(default)]
+    version: String,
     #[serde(default)]
     pub schema: String,
     #[serde(default)]
@@ -52,7 +56,27 @@ pub struct Source {
     snapshot: serde_json::Value,
 }
 
+/// Earlier versions could confirm their slot before the brokers had the changes.
+pub const OLDEST_VERSION: Version = Version { major: 2, minor: 7 };
+
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+pub struct Version {
+    major: u32,
+    minor: u32,
+}
+
+impl std::fmt::Display for Version {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(formatter, "{}.{}", self.major, self.minor)
+    }
+}
+
 impl Source {
+    pub fn version(&self) -> Option<Version> {
+        let mut numbers = self.version.split('.').map(|number| number.parse().ok());
+        Some(Version { major: numbers.next()??, minor: numbers.next()?? })
+    }
+
     /// Where the commit before this one ended: the same for a whole transaction, and rising in
     /// commit order. `None` in a snapshot and in the first transaction after it.
     pub fn commit(&self) -> Option<u64> {

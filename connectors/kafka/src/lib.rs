@@ -7,8 +7,10 @@ mod client;
 pub mod debezium;
 #[cfg(feature = "client")]
 mod fetcher;
+mod floats;
 #[cfg(feature = "client")]
 mod holes;
+mod types;
 pub mod values;
 
 #[cfg(feature = "client")]

@@ -13,82 +13,109 @@ use p2e2_change::Value;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-const UNCHANGED: [&str; 3] = [
-    "\"__debezium_unavailable_value\"",
-    "\"X19kZWJleml1bV91bmF2YWlsYWJsZV92YWx1ZQ==\"",
-    "[\"__debezium_unavailable_value\"]",
-];
-/// How a few other types spell the placeholder.
-const UNCHANGED_START: [&str; 3] = [
-    "[95,95,100,101,98,101,122,105,117,109,",
-    "[\"X19kZWJleml1bV91bmF2",
-    "\"{\\\"__debezium_unavailable_value\\\"",
+use crate::floats;
+pub use crate::types::Type;
+use crate::types::oid;
+
+/// The default `unavailable.value.placeholder`, as Debezium spells it for each type that has one.
+const UNCHANGED: [&str; 8] = [
+    r#""__debezium_unavailable_value""#,
+    r#"["__debezium_unavailable_value"]"#,
+    // bytea and bytea[]
+    r#""X19kZWJleml1bV91bmF2YWlsYWJsZV92YWx1ZQ==""#,
+    r#"["X19kZWJleml1bV91bmF2YWlsYWJsZV92YWx1ZQ=="]"#,
+    // integer[], bigint[] and date[]
+    "[95,95,100,101,98,101,122,105,117,109,95,117,110,97,118,97,105,108,97,98,108,101,95,118,97,108,117,101]",
+    // uuid[]
+    r#"["b68a35a7-17ad-35b3-af2a-ae46edb4545a"]"#,
+    // hstore, in each hstore.handling.mode
+    r#""{\"__debezium_unavailable_value\":\"__debezium_unavailable_value\"}""#,
+    r#"{"__debezium_unavailable_value":"__debezium_unavailable_value"}"#,
 ];
 const MAX_NUMERIC_BYTES: usize = 4096;
-
-/// A column's type, with domains resolved.
-#[derive(Clone, Copy)]
-pub struct Type {
-    pub oid: u32,
-    pub modifier: i32,
-    pub is_enum: bool,
-}
-
-mod oid {
-    pub const BOOL: u32 = 16;
-    pub const BYTEA: u32 = 17;
-    pub const INTEGERS: [u32; 4] = [20, 21, 23, 26];
-    /// text, json, char, varchar, uuid and jsonb.
-    pub const STRINGS: [u32; 6] = [25, 114, 1042, 1043, 2950, 3802];
-    pub const DATE: u32 = 1082;
-    pub const TIME: u32 = 1083;
-    pub const TIMESTAMP: u32 = 1114;
-    pub const TIMESTAMPTZ: u32 = 1184;
-    pub const NUMERIC: u32 = 1700;
-}
+// What Debezium sends for the ends of `timestamp`, in microseconds and in milliseconds.
+const INFINITY: [&str; 2] = ["9223372036825200000", "9223372036825200"];
+const MINUS_INFINITY: [&str; 2] = ["-9223372036832400000", "-9223372036832400"];
 
 /// An owned [`Value`]. No `Debug`: values must not reach a log.
 pub enum Decoded<'a> {
     Null,
     Unchanged,
+    NullOrUnchanged,
+    /// Debezium has garbled it.
+    Unknown,
     Text(String),
     Foreign(&'a str),
 }
 
 impl Decoded<'_> {
-    pub fn value(&self) -> Value<'_> {
-        match self {
+    pub fn value(&self) -> Option<Value<'_>> {
+        Some(match self {
             Self::Null => Value::Null,
             Self::Unchanged => Value::Unchanged,
+            Self::NullOrUnchanged => Value::NullOrUnchanged,
+            Self::Unknown => return None,
             Self::Text(text) => Value::Text(text.as_bytes()),
             Self::Foreign(json) => Value::Foreign(json.as_bytes()),
-        }
+        })
     }
 }
 
-pub fn decode(raw: &RawValue, kind: Type) -> Decoded<'_> {
+/// A value of a row that is sent whole, as an inserted one is.
+pub fn decode<'a>(raw: &'a RawValue, kind: Type) -> Decoded<'a> {
     let json = raw.get();
+    if kind.oid == oid::NAME || is_garbled_array(json) {
+        return Decoded::Unknown;
+    }
     if json == "null" {
         return Decoded::Null;
     }
-    if UNCHANGED.contains(&json) || UNCHANGED_START.iter().any(|start| json.starts_with(start)) {
+    if UNCHANGED.contains(&json) {
         return Decoded::Unchanged;
     }
     certain_text(json, kind).map_or(Decoded::Foreign(json), Decoded::Text)
+}
+
+/// A value after an update, of which the log leaves out what is large and unchanged. `before` is
+/// the old value, if the message has that; Debezium then fills in from it what was left out.
+pub fn decode_updated<'a>(raw: &'a RawValue, before: Option<&RawValue>, kind: Type) -> Decoded<'a> {
+    let has_old_value = before.is_some_and(|before| before.get() != "null");
+    match decode(raw, kind) {
+        Decoded::Null if kind.may_be_null_when_unchanged() && !has_old_value => {
+            Decoded::NullOrUnchanged
+        }
+        decoded => decoded,
+    }
+}
+
+/// Of an array with several dimensions, each row arrives as null, or as its address in Java's memory.
+fn is_garbled_array(json: &str) -> bool {
+    let Some(elements) = json.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) else {
+        return false;
+    };
+    elements.starts_with("\"[Ljava.") || elements.split(',').all(|element| element == "null")
 }
 
 /// A part of a key, or `None` if it cannot be told.
 pub fn key_part(raw: &RawValue, kind: Type) -> Option<String> {
     let json = match decode(raw, kind) {
         Decoded::Text(text) => return Some(text),
-        Decoded::Null | Decoded::Unchanged => return None,
         Decoded::Foreign(json) => json,
+        _ => return None,
     };
     match kind.oid {
         oid::NUMERIC => numeric(json, kind.modifier),
+        oid::REAL => floats::real(json.trim_matches('"')),
+        oid::DOUBLE => floats::double(json.trim_matches('"')),
+        oid::TIMESTAMP if INFINITY.contains(&json) => Some("infinity".into()),
+        oid::TIMESTAMP if MINUS_INFINITY.contains(&json) => Some("-infinity".into()),
         oid::TIMESTAMP => timestamp(since_epoch(json, kind.modifier)?),
+        oid::TIMESTAMPTZ => string(json).filter(|text| text.ends_with("infinity")),
         oid::TIME => {
             let on_first_day = timestamp(since_epoch(json, kind.modifier)?)?;
+            if on_first_day == "1970-01-02 00:00:00" {
+                return Some("24:00:00".into());
+            }
             on_first_day.strip_prefix("1970-01-01 ").map(str::to_owned)
         }
         oid::BYTEA => {
@@ -96,7 +123,7 @@ pub fn key_part(raw: &RawValue, kind: Type) -> Option<String> {
             let hex: String = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
             Some(format!("\\x{hex}"))
         }
-        oid::DATE | oid::TIMESTAMPTZ => None,
+        oid::DATE => None,
         _ => string(json),
     }
 }
@@ -184,7 +211,23 @@ mod tests {
 
     fn key(oid: u32, modifier: i32, json: &str) -> Option<String> {
         let raw: &RawValue = serde_json::from_str(json).unwrap();
-        key_part(raw, Type { oid, modifier, is_enum: false })
+        key_part(raw, Type { oid, modifier, ..Type::default() })
+    }
+
+    #[test]
+    fn every_placeholder_holds_the_same_text() {
+        let text = "__debezium_unavailable_value";
+        let spellings = [serde_json::json!(text.as_bytes()), serde_json::json!({ text: text })];
+        for spelling in spellings {
+            assert!(UNCHANGED.contains(&spelling.to_string().as_str()), "{spelling}");
+        }
+    }
+
+    #[test]
+    fn only_an_array_whose_elements_are_all_lost_is_garbled() {
+        assert!(is_garbled_array("[null,null]"));
+        assert!(is_garbled_array(r#"["[Ljava.lang.String;@1b6d3586"]"#));
+        assert!(!["[]", "[null,1]", "null"].into_iter().any(is_garbled_array));
     }
 
     #[test]

@@ -1,23 +1,26 @@
 //! Applies Debezium's events to the index.
 //!
 //! A key change is a delete on one partition and a create on another. The create needs the record
-//! that the delete releases, so its partition waits for that. Whatever cannot be read or placed in
-//! time is a gap for its table.
+//! that the delete releases, so its partition waits for that. The two are paired by their place in
+//! the log, as each spells only its own key reliably. Whatever cannot be read or placed in time is
+//! a gap for its table.
 
 use foldhash::HashMap;
 use p2e2_kafka::Record;
 use p2e2_kafka::debezium::{self, Event, Fields, Operation};
-use p2e2_kafka::values::{self, Decoded, Type};
+use p2e2_kafka::values::{self, Decoded};
 
 use super::super::Follower;
 use super::gaps::Gaps;
 use super::partitions::Partitions;
+use super::version::VersionWatch;
 use super::{is_ours, tables};
+use crate::catalog::debezium::type_of;
 use crate::catalog::{Column, Key, KeyPart, Model, Table};
 use crate::error::{Kind, Result};
 use crate::ids::{List, Oid};
 use crate::index::unordered::{Origin, WrittenRow};
-use crate::index::{RowId, RowRecord, SlotId, slot_columns};
+use crate::index::{ChangeId, RowId, RowRecord, SlotId, slot_columns};
 use crate::stamp::{Moment, Stamp};
 
 /// Past this, the other half of a key change is taken to be lost.
@@ -25,18 +28,18 @@ const MAX_WAITING: usize = 20_000;
 
 #[derive(Default)]
 pub struct Applier {
-    /// The records of rows that left their key, where those are known.
-    departed: HashMap<Departure, Option<RowRecord>>,
+    /// The rows that have left their key, by the change's place in the log.
+    departed: HashMap<u64, Departure>,
+    version: VersionWatch,
     gaps: Gaps,
     /// Put off until the offsets are in step, as they are written in several batches.
     truncations: Vec<Truncation>,
 }
 
 /// The first half of a key change.
-#[derive(PartialEq, Eq, Hash)]
 struct Departure {
     from: RowId,
-    commit: Moment,
+    record: Option<RowRecord>,
 }
 
 struct Truncation {
@@ -150,6 +153,7 @@ impl Applier {
         if !is_ours(follower, source) {
             return Ok(Handling::Ignored);
         }
+        self.version.note(source, &follower.handle);
         // An event of any table can show that Debezium has lost its place.
         let Some(stamp) = place_in_time(follower, event)? else {
             let cause = "Debezium began again without its offsets, or took another snapshot";
@@ -208,26 +212,28 @@ impl Applier {
                 cause: cause.to_owned(),
             }));
         };
+        let change = ChangeId { commit: stamp.latest, order: event.source.lsn.unwrap_or(0) };
         let origin = match (event.operation, &event.other_key) {
             (Operation::Delete, None) => {
                 writer.delete_row(id, stamp.latest)?;
                 return Ok(Handling::Applied);
             }
             (Operation::Delete, Some(_)) => {
-                let record = writer.remove_row(&id, stamp.latest)?;
-                self.departed.insert(Departure { from: id, commit: stamp.latest }, record);
+                let record = writer.depart(&id, change)?;
+                // A redelivery finds no record, and must not displace the one that is waiting.
+                if record.is_some() || !self.departed.contains_key(&change.order) {
+                    self.departed.insert(change.order, Departure { from: id, record });
+                }
                 return Ok(Handling::Applied);
             }
-            (Operation::Create, Some(other)) => {
-                let former = row_id(&[other, &event.after]).unwrap_or(id.clone());
-                match self
-                    .departed
-                    .remove(&Departure { from: former.clone(), commit: stamp.latest })
-                {
-                    None if !gives_up => return Ok(Handling::Waits),
-                    record => Origin::Moved { former, record: record.flatten() },
+            (Operation::Create, Some(other)) => match self.departed.remove(&change.order) {
+                Some(Departure { from, record }) => Origin::Moved { former: from, record },
+                None if !gives_up => return Ok(Handling::Waits),
+                // Should the delete be lost for good, the header is all that tells of the old key.
+                None => {
+                    Origin::Moved { former: row_id(&[other]).unwrap_or(id.clone()), record: None }
                 }
-            }
+            },
             (Operation::Update, _) => {
                 match row_id(&[&event.before]).filter(|former| *former != id) {
                     Some(former) => {
@@ -238,11 +244,10 @@ impl Applier {
             }
             _ => Origin::New,
         };
-        let decoded: Vec<Option<Decoded>> = slot_columns(table)
-            .map(|column| Some(values::decode(event.after.get(&column.name)?, type_of(column))))
-            .collect();
+        let decoded: Vec<Option<Decoded>> =
+            slot_columns(table).map(|column| decode(event, column)).collect();
         let values: List<SlotId, _> =
-            decoded.iter().map(|decoded| decoded.as_ref().map(Decoded::value)).collect();
+            decoded.iter().map(|decoded| decoded.as_ref()?.value()).collect();
         let time = if event.operation == Operation::Read {
             writer.meta.first_start
         } else {
@@ -252,7 +257,10 @@ impl Applier {
         let separate_key =
             key.filter(|_| !table.is_located_by_key()).map(|key| RowId::new(table.oid, key.iter()));
         let xid = event.source.xid.map(|xid| xid as u32);
-        let row = WrittenRow { id, separate_key, order: event.source.lsn.unwrap_or(0), xid };
+        let row = WrittenRow { id, separate_key, order: change.order, xid };
+        if event.other_key.is_some() {
+            writer.arrive(&row, change);
+        }
         writer.write_row(row, &values, origin, stamp, time)?;
         Ok(Handling::Applied)
     }
@@ -289,8 +297,15 @@ fn place_in_time(follower: &mut Follower, event: &Event) -> Result<Option<Stamp>
     Ok(Some(stamp))
 }
 
-fn type_of(column: &Column) -> Type {
-    Type { oid: column.base_oid, modifier: column.base_modifier, is_enum: column.category == "E" }
+/// `None` for a column that Debezium leaves out, as it does those of types that it does not know.
+fn decode<'a>(event: &Event<'a>, column: &Column) -> Option<Decoded<'a>> {
+    let raw = event.after.get(&column.name)?;
+    let is_update = event.operation == Operation::Update || event.other_key.is_some();
+    Some(if is_update {
+        values::decode_updated(raw, event.before.get(&column.name).copied(), type_of(column))
+    } else {
+        values::decode(raw, type_of(column))
+    })
 }
 
 /// Each part comes from the first of `sources` that has it.

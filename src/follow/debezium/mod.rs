@@ -14,6 +14,7 @@ mod order;
 mod partitions;
 mod silence;
 pub mod tables;
+mod version;
 
 use std::time::{Duration, Instant};
 
