@@ -7,7 +7,7 @@ use futures_util::future::try_join_all;
 
 use super::changes::{Changes, Write, WrittenRow};
 use crate::catalog::{Arrays, Key, RowRef};
-use crate::error::{Error, Result};
+use crate::error::{Error, Kind, Result};
 use crate::follow::snapshot::Xid;
 use crate::ids::TableId;
 use crate::instantiate::{Session, writer_of};
@@ -70,6 +70,9 @@ impl Locks {
         let mut rows = self.acquire_free(session, changes).await?.rows;
         let had_to_wait = !self.busy.is_empty();
         if had_to_wait {
+            if session.is_fed_by_debezium && has_kept_others_waiting(session).await? {
+                return Err(Kind::Contention.error("it gave way to transactions that wait for it"));
+            }
             rows.retain(|locked| locked.last_writer.is_some());
             rows.extend(self.lock_all(session, changes, IfBusy::Wait).await?);
             self.busy.clear();
@@ -109,6 +112,15 @@ impl Locks {
         }
         Ok(rows)
     }
+}
+
+/// Waiting for Debezium under locks brings those behind them close to their deadlock check. If this
+/// transaction then closed a cycle, PostgreSQL could cancel one of them before the guard saw it.
+async fn has_kept_others_waiting(session: &Session<'_>) -> Result<bool> {
+    let select = "SELECT EXISTS (SELECT FROM pg_locks
+                                 WHERE NOT granted AND pg_backend_pid() = ANY(pg_blocking_pids(pid))
+                                   AND clock_timestamp() - waitstart > 0.3 * current_setting('deadlock_timeout')::interval)";
+    Ok(session.client.query_one(&session.client.prepare_cached(select).await?, &[]).await?.get(0))
 }
 
 async fn lock(
