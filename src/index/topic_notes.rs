@@ -13,6 +13,7 @@ pub struct TopicNotes {
     pub marks: BTreeMap<String, BTreeMap<i32, Mark>>,
     /// When a topic was found to have more partitions than before.
     pub grown: BTreeMap<String, Millis>,
+    /// By table, or by partition.
     pub silences: BTreeMap<Oid, Silence>,
 }
 
@@ -29,8 +30,8 @@ pub struct Mark {
 pub struct Silence {
     /// No message of a transaction from this id on has come. `None` until the database is asked.
     pub since: Option<i64>,
-    /// Changes when the table's rows get other ids without a message: by a rewrite, or a new partition.
-    pub files: u32,
+    /// Changes with a rewrite, which gives all rows a new transaction and sends no message.
+    pub file: u32,
     pub was_ever_heard: bool,
     pub finding: Finding,
 }
@@ -39,6 +40,8 @@ pub struct Silence {
 pub enum Finding {
     #[default]
     Unchanged,
+    /// PostgreSQL counted writes before this barrier, and their messages may be on their way.
+    Counted { barrier: u64 },
     /// It was written before this barrier, and the message may be on its way.
     Changed { barrier: u64 },
     /// It was written, and no message came.

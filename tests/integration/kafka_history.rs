@@ -182,17 +182,27 @@ fn a_table_that_changes_without_a_message_makes_requests_wait_until_one_comes() 
 }
 
 #[test]
-fn a_missed_change_shows_in_a_partition_and_in_a_value_that_cannot_be_compared() {
+fn a_missed_change_shows_at_the_front_of_a_large_partition_whose_sibling_is_carried() {
     let stage = Stage::new(
         "CREATE TABLE total (id int PRIMARY KEY, v numeric) PARTITION BY RANGE (id);
-         CREATE TABLE low PARTITION OF total FOR VALUES FROM (0) TO (10); CREATE TABLE high PARTITION OF total DEFAULT",
+         CREATE TABLE low PARTITION OF total FOR VALUES FROM (0) TO (10);
+         CREATE TABLE high PARTITION OF total DEFAULT WITH (fillfactor = 10);
+         INSERT INTO total VALUES (10, 0); INSERT INTO total SELECT generate_series(11, 6000), 0",
         "[tables.total]",
     );
-    stage.world.start();
-    stage.write("INSERT INTO total VALUES (1, 1.5)");
-    assert_eq!(steps(&stage.world.plan("total[1].v")).len(), 1);
-    stage.world.sql("UPDATE total SET v = 2.5");
-    wait_for_status(&stage, "public.total has changed and no topic carries it");
+    let world = &stage.world;
+    world.start();
+    stage.write("INSERT INTO total VALUES (1, 1.5)\nUPDATE total SET v = 1.5 WHERE id = 10");
+    assert_eq!(steps(&world.plan("total[1].v")).len(), 1);
+
+    // The index cannot compare a numeric with the one in a message.
+    world.sql("UPDATE total SET v = 2.5 WHERE id = 10");
+    eventually("the partition is named", || {
+        stage.write("UPDATE total SET v = v + 1 WHERE id = 1");
+        world.cli("status").out.contains("public.high (a partition of public.total) has changed")
+    });
+    stage.delete_topic("shop.public.high");
+    assert_has(&world.ok("check"), &["is named after public.high of public.total"]);
 }
 
 #[test]

@@ -190,6 +190,8 @@ fn explain(doing: &str, group: &str, error: &KafkaError) -> Option<String> {
         }
         // A commit that found no coordinator in time. A refusal is reported apart from that.
         WaitingForCoordinator => return None,
+        // A topic that is gone shows in the next listing, which can name it.
+        UnknownTopicOrPartition => return None,
         GroupAuthorizationFailed => format!(
             "the brokers refuse the group {group}; grant p2e2's principal Read on it, or set [kafka] group"
         ),

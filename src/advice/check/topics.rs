@@ -8,7 +8,7 @@ use p2e2_kafka::{Admin, Brokers, Cleanup, Compaction, Error, Settings};
 use super::{Report, Topic};
 use crate::catalog::Model;
 use crate::config::Kafka;
-use crate::follow::debezium::tables::is_topic_of;
+use crate::follow::debezium::tables::is_named_after;
 
 /// A daemon can be stopped for this long without anyone having done wrong.
 const USUAL_OUTAGE: i64 = 3_600_000;
@@ -44,13 +44,24 @@ impl Report {
     }
 
     fn change_topics(&mut self, model: &Model, topics: &[&str]) {
-        for table in model.followed() {
-            if !topics.iter().any(|topic| is_topic_of(topic, table)) {
-                self.add(Topic::Stream, format!(
-                    "no topic in [kafka] changes is named after {}; unless it is empty or rerouted, requests wait once it changes",
-                    table.display
-                ));
-            }
+        let has_topic = |schema: &str, name: &str| {
+            topics.iter().any(|topic| is_named_after(topic, schema, name))
+        };
+        for table in model.followed().filter(|table| !has_topic(&table.schema, &table.name)) {
+            // Debezium gives each partition a topic, unless its publication goes by the root.
+            let partitions = &table.facts.partitions;
+            let lacking = partitions.iter().filter(|it| !has_topic(&it.schema, &it.name));
+            let lacking = Vec::from_iter(lacking.map(|it| format!("{}.{}", it.schema, it.name)));
+            let name = if lacking.len() == partitions.len() {
+                table.display.clone()
+            } else if lacking.is_empty() {
+                continue;
+            } else {
+                format!("{} of {}", self.listed(&lacking), table.display)
+            };
+            self.add(Topic::Stream, format!(
+                "no topic in [kafka] changes is named after {name}; unless it is empty or rerouted, requests wait once it changes"
+            ));
         }
     }
 

@@ -13,6 +13,7 @@ use p2e2_kafka::values::{self, Decoded};
 use super::super::Follower;
 use super::gaps::Gaps;
 use super::partitions::Partitions;
+use super::silence::Listener;
 use super::version::VersionWatch;
 use super::{is_ours, tables};
 use crate::catalog::debezium::type_of;
@@ -32,6 +33,7 @@ pub struct Applier {
     departed: HashMap<u64, Departure>,
     version: VersionWatch,
     gaps: Gaps,
+    pub listener: Listener,
     /// Put off until the offsets are in step, as they are written in several batches.
     truncations: Vec<Truncation>,
 }
@@ -164,7 +166,7 @@ impl Applier {
             }));
         };
         let Some(table) = tables::of_source(model, source) else { return Ok(Handling::Ignored) };
-        follower.end_silence(table, &mut self.gaps);
+        self.listener.hear(follower, table, event, &mut self.gaps);
         self.apply_event(follower, table, event, stamp, gives_up)
     }
 

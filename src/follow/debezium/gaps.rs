@@ -56,7 +56,13 @@ impl Gaps {
         let position = source.and_then(|source| source.commit().max(source.lsn));
         let cause = (!loss.is_expected).then_some(loss.cause.as_str());
         for table in tables::of_topic(&model, &loss.topic, successor) {
-            self.add(follower, table, position, cause);
+            if self.add(follower, table, position, cause) && loss.is_expected {
+                tracing::warn!(
+                    "{} has lost messages from before the first start, so stamps in {} are wider, and erasing may take more",
+                    loss.topic,
+                    table.display
+                );
+            }
         }
     }
 

@@ -129,7 +129,6 @@ impl Follower {
         self.reconcile(gap).await?;
         tracing::info!("following Debezium's topics, confirmed by slot {}", kafka.slot);
         let mut applier = Applier::default();
-        let mut listener = Listener::default();
         let mut timers = Timers::new();
         let mut pace = Pace::new();
         loop {
@@ -163,17 +162,21 @@ impl Follower {
             if let Some(milestone) = &met {
                 pace.met = milestone.position;
                 let is_wanted = *self.handle.wanted.borrow() > self.writer.checkpoint.position;
-                listener.note_milestone(self, milestone.position, is_wanted).await?;
+                applier.listener.note_milestone(self, milestone.position, is_wanted).await?;
             }
-            if let Some(position) = listener.take_position(self) {
+            if let Some(position) = applier.listener.take_position(self) {
                 let checkpoint = &mut self.writer.checkpoint;
-                checkpoint.position = checkpoint.position.max(position);
+                if position > checkpoint.position {
+                    checkpoint.position = position;
+                    // Whoever waits from here on has not waited long.
+                    pace.waiting_since = None;
+                }
                 self.publish().await?;
             }
             if met.is_some() {
                 self.handle.progress.send_modify(|progress| progress.is_following = true);
             }
-            self.look_ahead(kafka, &mut partitions, &mut pace).await?;
+            self.look_ahead(kafka, &mut partitions, &mut applier.listener, &mut pace).await?;
 
             // The group is told only of offsets that are on disk.
             if timers.take_publish() {
@@ -251,6 +254,7 @@ impl Follower {
         &mut self,
         kafka: &Kafka,
         partitions: &mut Partitions,
+        listener: &mut Listener,
         pace: &mut Pace,
     ) -> Result<()> {
         // A look asks the database and the brokers, so it is frequent only while someone waits.
@@ -280,7 +284,7 @@ impl Follower {
             self.report_gap("Debezium's slot was dropped or invalidated");
             self.reconcile(Some(Since::Gap(Moment::BEGINNING))).await?;
         }
-        self.time_silences(&client).await?;
+        listener.time_silences(self, &client).await?;
         self.show_problems(partitions, pace);
 
         // An eager look that finds the slot where it was has nothing to ask the brokers.
@@ -293,7 +297,9 @@ impl Follower {
                 Ok(survey) => survey,
                 Err(error) => {
                     self.handle.progress.send_modify(|progress| progress.is_following = false);
-                    self.explain_wait(Some(format!("the brokers, which do not answer ({error})")));
+                    self.explain_wait(Some(format!(
+                        "the brokers to say what the topics hold ({error})"
+                    )));
                     pace.last_look = Instant::now();
                     return Ok(());
                 }

@@ -18,12 +18,12 @@ pub fn of_source<'a>(model: &'a Model, source: &Source) -> Option<&'a Table> {
 }
 
 /// Whether `topic` is what Debezium calls that table's, with `_` for what Kafka does not allow.
-fn is_named_after(topic: &str, schema: &str, name: &str) -> bool {
+pub fn is_named_after(topic: &str, schema: &str, name: &str) -> bool {
     let is_illegal = |letter: char| !letter.is_ascii_alphanumeric() && !".-".contains(letter);
     topic.ends_with(&format!(".{schema}.{name}").replace(is_illegal, "_"))
 }
 
-pub fn is_topic_of(topic: &str, table: &Table) -> bool {
+fn is_topic_of(topic: &str, table: &Table) -> bool {
     names(table).any(|(schema, name)| is_named_after(topic, schema, name))
 }
 

@@ -142,16 +142,16 @@ impl Stage {
         let words = Vec::from_iter(sql.split(' '));
         let (op, table) = if words[0] == "INSERT" { ("c", words[2]) } else { ("u", words[1]) };
         let written = self.world.one(&format!(
-            "{sql} RETURNING jsonb_build_array(to_jsonb({table}), pg_current_wal_insert_lsn() - '0/0')"
+            "{sql} RETURNING jsonb_build_array(to_jsonb({table}), tableoid::regclass::text, pg_current_wal_insert_lsn() - '0/0')"
         ));
-        let [row, position]: [Value; 2] = serde_json::from_str(&written).unwrap();
+        let [row, leaf, position]: [Value; 3] = serde_json::from_str(&written).unwrap();
         let source = json!({
-            "name": "shop", "db": self.world.database, "schema": "public", "table": table,
+            "name": "shop", "db": self.world.database, "schema": "public", "table": leaf,
             "ts_ms": jiff::Timestamp::now().as_millisecond(), "lsn": position,
             "sequence": format!("[\"{position}\",\"{position}\"]"),
         });
         Message {
-            topic: format!("shop.public.{table}"),
+            topic: format!("shop.public.{}", super::text(&leaf)),
             key: Some(json!({ "id": row["id"] }).to_string()),
             value: json!({ "op": op, "after": row, "source": source }).to_string(),
         }
