@@ -1,10 +1,11 @@
 //! What the index keeps of Kafka's topics beside their offsets, to notice changes that it missed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
 use crate::ids::Oid;
+use crate::stamp::Moment;
 use crate::time::Millis;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -15,6 +16,15 @@ pub struct TopicNotes {
     pub grown: BTreeMap<String, Millis>,
     /// By table, or by partition.
     pub silences: BTreeMap<Oid, Silence>,
+    /// By queue of records.
+    pub deletions: BTreeMap<String, LastDeletions>,
+}
+
+/// The last transaction to have deleted rows in one queue. It may yet insert them again.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct LastDeletions {
+    pub commit: Moment,
+    pub tables: BTreeSet<Oid>,
 }
 
 /// No record of a partition before the offset `end` has a timestamp after `newest`. That stops

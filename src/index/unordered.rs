@@ -3,6 +3,7 @@
 //! A change that is older than what its row has seen is a redelivery, and is passed over. One of
 //! the same commit is applied again, which ends in the same stamps.
 
+use foldhash::HashMap;
 use p2e2_change::Value;
 use p2e2_postgres::value;
 
@@ -10,7 +11,8 @@ use super::arrivals::Arrival;
 use super::forwards::ChangeId;
 use super::layout::{CellChange, Layout, SlotId};
 use super::record::WHOLE_ROW;
-use super::writer::{Before, mark_new_key, touch};
+use super::topic_notes::LastDeletions;
+use super::writer::{Before, Deleted, mark_new_key, touch};
 use super::{Doubt, Fingerprint, OldValue, RowId, RowRecord, Since, Writer, stamping};
 use crate::error::Result;
 use crate::ids::{Attribute, List, Oid};
@@ -37,7 +39,37 @@ pub struct WrittenRow {
     pub xid: Option<u32>,
 }
 
+/// Changes come from several queues in turn, and each can be in the middle of a transaction.
+#[derive(Default)]
+pub(super) struct Queues {
+    current: String,
+    /// What the last transaction of each other queue has deleted.
+    deleted: HashMap<String, Deleted>,
+}
+
 impl Writer {
+    /// The changes that follow are in order with the earlier ones of this queue.
+    pub fn turn_to_queue(&mut self, name: String) {
+        let queues = &mut self.queues;
+        if queues.current == name {
+            return;
+        }
+        let own = queues.deleted.remove(&name).unwrap_or_else(|| {
+            let last = self.checkpoint.topics.deletions.get(&name).cloned().unwrap_or_default();
+            Deleted::forgotten(last.commit, last.tables)
+        });
+        let former = std::mem::replace(&mut queues.current, name);
+        queues.deleted.insert(former, std::mem::replace(&mut self.deleted, own));
+    }
+
+    /// The transactions that committed before `position` insert nothing more.
+    pub fn forget_deletions_before(&mut self, position: u64) {
+        self.turn_to_queue(String::new());
+        let open = &mut self.checkpoint.topics.deletions;
+        open.retain(|_, last| last.commit.position >= position);
+        self.queues.deleted.retain(|name, _| open.contains_key(name));
+    }
+
     /// `values` has `None` where the change says nothing of a column.
     pub fn write_row(
         &mut self,
@@ -84,7 +116,7 @@ impl Writer {
             .iter_enumerated()
             .map(|(slot, value)| layout.cell_change(fingerprinter, &layout.slots[slot], *value))
             .collect();
-        let deleted;
+        let mut deleted = Before::Nothing;
         let before = match &origin {
             Origin::New => {
                 deleted = self.deleted.take(separate_key.as_ref().unwrap_or(id), stamp.latest);
@@ -109,6 +141,9 @@ impl Writer {
         });
         let mut row = match (before, &origin) {
             (Some(before), _) => stamping::updated(layout, before, &cell_changes, stamp),
+            (None, Origin::New) if matches!(deleted, Before::Unknown) => {
+                stamping::first_seen(layout, &cell_changes, stamp, time)
+            }
             (None, Origin::New) if let Some(detached) = detached => {
                 stamping::put_back(layout, detached, &cell_changes, stamp)
             }
@@ -148,6 +183,12 @@ impl Writer {
         if let Some(record) = self.remove_row(&id, moment)? {
             self.pending.index.latest.note_deletion(&id, moment);
             self.deleted.add(&id, &record, moment);
+            let last = self.checkpoint.topics.deletions.entry(self.queues.current.clone());
+            let last = last.or_default();
+            if last.commit != moment {
+                *last = LastDeletions { commit: moment, ..LastDeletions::default() };
+            }
+            last.tables.insert(id.table());
         }
         Ok(())
     }

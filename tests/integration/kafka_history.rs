@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use p2e2_kafka::rdkafka::producer::Producer;
 use p2e2_kafka::{Assignment, Partition, Reader};
+use serde_json::{Value, json};
 
+use crate::support::gate::{Gate, LIST_OFFSETS, METADATA};
 use crate::support::stage::{Message, Stage};
 use crate::support::*;
 
@@ -178,7 +180,7 @@ fn a_table_that_changes_without_a_message_makes_requests_wait_until_one_comes() 
 
     stage.write("UPDATE copy SET of = of WHERE id = -1");
     assert_eq!(steps(&world.outcome(&request)), NEWER_COPY_ONLY);
-    assert_eq!(world.get("/v1/status")["problems"], serde_json::json!([]));
+    assert_eq!(world.get("/v1/status")["problems"], json!([]));
 }
 
 #[test]
@@ -229,11 +231,70 @@ fn the_changes_of_a_row_are_sorted_where_they_reach_several_partitions() {
     }
 }
 
+/// The message of a delete that the same transaction made just before `insert`.
+fn delete_before(insert: &Message) -> Message {
+    let mut value: Value = serde_json::from_str(&insert.value).unwrap();
+    value["op"] = json!("d");
+    value["before"] = value["after"].take();
+    Message { topic: insert.topic.clone(), key: insert.key.clone(), value: value.to_string() }
+}
+
+#[test]
+fn a_delete_and_an_insert_of_one_transaction_are_an_update_whatever_comes_between() {
+    for restarts in [false, true] {
+        let stage = stage_with(2, &[]);
+        let world = &stage.world;
+        let producer = stage.new_producer();
+        stage.write(&[WRITE_SECRET, COPY_SECRET].join("\n"));
+        assert_eq!(taken(&stage), NEWER_COPY_ONLY);
+
+        let slot = stage.hold_slot();
+        world.sql("DELETE FROM original");
+        let again = stage.commit("INSERT INTO original VALUES (1, 'secret', 'x')");
+        let bystander = stage.commit("INSERT INTO original VALUES (9, 'bystander', 'x')");
+        for (message, partition) in [(delete_before(&again), 0), (delete_before(&bystander), 1)] {
+            let before = world.metric("p2e2_changes_total");
+            message.send_with(&producer, partition);
+            eventually("it is applied", || world.metric("p2e2_changes_total") > before);
+        }
+        if restarts {
+            eventually("the offsets are stored", || stage.committed(ORIGINALS, 1) == Some(1));
+            world.stop();
+            world.spawn();
+        }
+        again.send_with(&producer, 0);
+        bystander.send_with(&producer, 1);
+        drop(slot);
+        world.wait_until_ready();
+        let taken = taken(&stage);
+        assert!(
+            taken.contains(&NEWER_COPY_ONLY[0].into()) && (restarts || taken.len() == 2),
+            "{taken:?}"
+        );
+    }
+}
+
+#[test]
+fn a_look_at_300_partitions_takes_a_few_requests() {
+    let stage = stage_with(1, &[]);
+    stage.world.stop();
+    let idle = Vec::from_iter((0..100).map(|number| format!("shop.public.idle{number}")));
+    stage.create_topics(&Vec::from_iter(idle.iter().map(String::as_str)), 3, &[]);
+    let gate = Gate::new(&stage.broker, None);
+    stage.configure(&gate.address(), &copies_rule());
+    stage.world.start();
+    assert_eq!(taken(&stage), ["null original[1].v"]);
+    // Each look begins by listing the topics.
+    let offsets = gate.count(LIST_OFFSETS);
+    assert!(offsets > 0 && offsets <= 4 * gate.count(METADATA), "{offsets}");
+}
+
 #[test]
 fn check_says_what_the_settings_of_the_topics_mean() {
     let stage = Stage::new(COPIES, &copies_rule());
     stage.create_topics(&[ORIGINALS], 1, &[("cleanup.policy", "compact")]);
     stage.create_topics(&["shop.public.copy"], 1, &[("retention.ms", "259200000")]);
+    stage.create_topics(&["other.p2e2.meta"], 1, &[]);
     let lags = [("min.compaction.lag.ms", "7200000"), ("max.compaction.lag.ms", "172800000")];
     stage.create_topics(&["shop.public.third"], 1, &[&COMPACTED[..1], &lags].concat());
     assert_has(
@@ -241,6 +302,7 @@ fn check_says_what_the_settings_of_the_topics_mean() {
         &[
             "warning: shop.public.original: min.compaction.lag.ms is 0 ms",
             "warning: shop.public.original: erased values can stay there for ever; set max.compaction.lag.ms",
+            "warning: the topic other.p2e2.meta holds the key of p2e2's fingerprints",
             "shop.public.copy: retention.ms is 3 days",
             "shop.public.copy: erased values stay there until about 10 days after they were written",
             "shop.public.third: min.compaction.lag.ms is 2 hours",

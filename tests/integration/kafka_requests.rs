@@ -1,14 +1,10 @@
 //! What goes wrong with the topics of requests, dead letters and events is shown, and holds up nothing.
 
-use std::collections::HashMap;
-use std::io::{Read, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::{Arc, Mutex};
-
 use p2e2_kafka::Outgoing;
 use serde_json::{Value, json};
 
 use crate::support::broker::Broker;
+use crate::support::gate::{Gate, Refusal};
 use crate::support::*;
 
 fn world(brokers: &str, more: &str) -> World {
@@ -54,132 +50,11 @@ fn bodies(broker: &Broker, topic: &str) -> Vec<Value> {
         .collect()
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Refusal {
-    Group,
-    Commits,
-    /// Of the dead letters, as by a broker that creates no topics.
-    Topic,
-}
-
-/// A relay to the broker, which has no access control of its own, that can put errors in its answers.
-#[derive(Clone)]
-struct Gate {
-    port: u16,
-    broker_port: u16,
-    refusal: Arc<Mutex<Option<Refusal>>>,
-}
-
-#[derive(Clone, Copy)]
-struct Call {
-    api: i16,
-    version: i16,
-}
-
-impl Gate {
-    fn new(broker: &Broker, refusal: Refusal) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let gate = Self {
-            port: listener.local_addr().unwrap().port(),
-            broker_port: broker.address().split_once(':').unwrap().1.parse().unwrap(),
-            refusal: Arc::new(Mutex::new(Some(refusal))),
-        };
-        let relay = gate.clone();
-        std::thread::spawn(move || {
-            for client in listener.incoming().flatten() {
-                if let Ok(broker) = TcpStream::connect(("127.0.0.1", relay.broker_port)) {
-                    relay.join(client, broker);
-                }
-            }
-        });
-        gate
-    }
-
-    fn address(&self) -> String {
-        format!("127.0.0.1:{}", self.port)
-    }
-
-    fn refuse(&self, refusal: Option<Refusal>) {
-        *self.refusal.lock().unwrap() = refusal;
-    }
-
-    fn join(&self, client: TcpStream, broker: TcpStream) {
-        let calls = Arc::new(Mutex::new(HashMap::new()));
-        let asked = calls.clone();
-        pump(&client, &broker, move |frame| {
-            let number = |at: usize| i16::from_be_bytes([frame[at], frame[at + 1]]);
-            let call = Call { api: number(0), version: number(2) };
-            asked.lock().unwrap().insert(frame[4..8].to_vec(), call);
-        });
-        let gate = self.clone();
-        pump(&broker, &client, move |frame| {
-            gate.edit(calls.lock().unwrap().remove(&frame[..4]).unwrap(), frame);
-        });
-    }
-
-    fn edit(&self, Call { api, version }: Call, answer: &mut [u8]) {
-        const METADATA: i16 = 3;
-        const OFFSET_COMMIT: i16 = 8;
-        const FIND_COORDINATOR: i16 = 10;
-        const UNKNOWN_TOPIC: i16 = 3;
-        const UNKNOWN_MEMBER: i16 = 25;
-        const GROUP_REFUSED: i16 = 30;
-
-        // Clients go where the answers send them.
-        let address = |port: u16| [&b"127.0.0.1\0\0"[..], &port.to_be_bytes()].concat();
-        if let Some(at) = find(answer, &address(self.broker_port)) {
-            put(answer, at, &address(self.port));
-        }
-        match (*self.refusal.lock().unwrap(), api) {
-            (Some(Refusal::Group), FIND_COORDINATOR) => {
-                put(answer, [4, 8, 8, 9][version as usize], &GROUP_REFUSED.to_be_bytes());
-            }
-            (Some(Refusal::Commits), OFFSET_COMMIT) => {
-                let tags = if version >= 8 { 3 } else { 0 };
-                put(answer, answer.len() - tags - 2, &UNKNOWN_MEMBER.to_be_bytes());
-            }
-            (Some(Refusal::Topic), METADATA) => {
-                let length = if version >= 9 { 1 } else { 2 };
-                if let Some(name) = find(answer, b"asked.dead") {
-                    put(answer, name - length - 2, &UNKNOWN_TOPIC.to_be_bytes());
-                }
-            }
-            _ => {}
-        }
-    }
-}
-
-fn find(bytes: &[u8], part: &[u8]) -> Option<usize> {
-    bytes.windows(part.len()).position(|window| window == part)
-}
-
-fn put(bytes: &mut [u8], at: usize, part: &[u8]) {
-    bytes[at..at + part.len()].copy_from_slice(part);
-}
-
-/// Passes each frame on, after `visit` has seen it.
-fn pump(from: &TcpStream, to: &TcpStream, visit: impl Fn(&mut [u8]) + Send + 'static) {
-    let mut from = from.try_clone().unwrap();
-    let mut to = to.try_clone().unwrap();
-    std::thread::spawn(move || {
-        let mut pass_one = || {
-            let mut size = [0; 4];
-            from.read_exact(&mut size)?;
-            let mut frame = vec![0; u32::from_be_bytes(size) as usize];
-            from.read_exact(&mut frame)?;
-            visit(&mut frame);
-            to.write_all(&[&size[..], &frame].concat())
-        };
-        while pass_one().is_ok() {}
-        let _ = to.shutdown(Shutdown::Both);
-    });
-}
-
 #[test]
 fn a_refused_group_or_commit_is_a_problem_that_is_logged_once_and_ends_with_its_cause() {
     let broker = Broker::new();
     ask(&broker, &["pair[1].a"]);
-    let gate = Gate::new(&broker, Refusal::Group);
+    let gate = Gate::new(&broker, Some(Refusal::Group));
     let world = world(&gate.address(), "group = 'erasers'");
     wait_for_problem(&world, "refuse the group erasers");
     eventually("it has tried again", || {
@@ -202,7 +77,7 @@ fn a_refused_group_or_commit_is_a_problem_that_is_logged_once_and_ends_with_its_
 #[test]
 fn missing_topics_are_problems_and_dead_letters_wait_for_theirs_while_requests_go_on() {
     let broker = Broker::new();
-    let gate = Gate::new(&broker, Refusal::Topic);
+    let gate = Gate::new(&broker, Some(Refusal::Topic));
     let world = world(&gate.address(), "");
     wait_for_problem(&world, "requests from asked: the brokers list no such topic");
 

@@ -33,6 +33,11 @@ impl Report {
                 ));
             }
         }
+        if let Some(topic) = topics.iter().find(|topic| is_named_after(topic, "p2e2", "meta")) {
+            self.add(Topic::Other, format!(
+                "the topic {topic} holds the key of p2e2's fingerprints; set schema.exclude.list=p2e2 on its connector, and delete the topics of that schema"
+            ));
+        }
         if kafka.changes.is_empty() {
             return Ok(());
         }

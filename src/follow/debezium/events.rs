@@ -84,16 +84,17 @@ impl Applier {
         loop {
             let mut has_moved = false;
             for queue in partitions.queues() {
-                while let Some(record) = queue.front() {
+                follower.writer.turn_to_queue(queue.name);
+                while let Some(record) = queue.records.front() {
                     // One wait is given up at a time, as the others may be waiting on that one.
                     if !self.take(follower, &model, record, gives_up && !has_moved)? {
                         break;
                     }
-                    queue.pop_front();
+                    queue.records.pop_front();
                     has_moved = true;
                 }
             }
-            let waiting: usize = partitions.queues().map(|queue| queue.len()).sum();
+            let waiting: usize = partitions.queues().map(|queue| queue.records.len()).sum();
             gives_up = !has_moved && waiting > 0 && (has_read_all || waiting > MAX_WAITING);
             if !has_moved && !gives_up {
                 break;

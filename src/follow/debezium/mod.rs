@@ -161,6 +161,7 @@ impl Follower {
             // Only then is every commit before its position known to be in the index.
             if let Some(milestone) = &met {
                 pace.met = milestone.position;
+                self.writer.forget_deletions_before(milestone.position);
                 let is_wanted = *self.handle.wanted.borrow() > self.writer.checkpoint.position;
                 applier.listener.note_milestone(self, milestone.position, is_wanted).await?;
             }

@@ -36,6 +36,13 @@ pub struct Partitions {
     committed: Offsets,
 }
 
+/// Records that are in order among themselves.
+pub struct Queue<'a> {
+    /// It is stored.
+    pub name: String,
+    pub records: &'a mut VecDeque<Record>,
+}
+
 pub struct Survey {
     /// Each partition's high watermark.
     pub ends: Offsets,
@@ -275,9 +282,14 @@ impl Partitions {
         std::mem::take(&mut self.losses)
     }
 
-    /// The records to apply, each queue in its order.
-    pub fn queues(&mut self) -> impl Iterator<Item = &mut VecDeque<Record>> {
-        self.lanes.values_mut().map(|lane| &mut lane.waiting).chain([&mut self.sorter.sorted])
+    /// Those that have records to apply.
+    pub fn queues(&mut self) -> impl Iterator<Item = Queue<'_>> {
+        let busy = self.lanes.iter_mut().filter(|(_, lane)| !lane.waiting.is_empty());
+        let queues = busy.map(|(Partition { topic, number }, lane)| Queue {
+            name: format!("{topic}/{number}"),
+            records: &mut lane.waiting,
+        });
+        queues.chain([Queue { name: "sorted".into(), records: &mut self.sorter.sorted }])
     }
 
     /// A partition that cannot be read up to its end, because a transaction in it is still open.

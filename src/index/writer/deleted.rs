@@ -104,6 +104,12 @@ pub(super) fn stored(index: &Index, key: &RowId, commit: Moment) -> Result<Optio
 }
 
 impl Deleted {
+    /// For a transaction that has deleted rows of these tables, whose records are gone.
+    #[cfg(feature = "kafka")]
+    pub fn forgotten(commit: Moment, tables: impl IntoIterator<Item = Oid>) -> Self {
+        Self { commit, untracked: tables.into_iter().collect(), ..Self::default() }
+    }
+
     fn turn_to(&mut self, commit: Moment) {
         if self.commit != commit {
             *self = Self { commit, ..Self::default() };

@@ -9,8 +9,8 @@ mod rows;
 
 use std::sync::Arc;
 
-pub(super) use deleted::Before;
-use deleted::{Deleted, DeletedRow};
+use deleted::DeletedRow;
+pub(super) use deleted::{Before, Deleted};
 use foldhash::{HashMap, HashSet};
 use p2e2_change::{Change, Relation};
 #[cfg(feature = "kafka")]
@@ -55,6 +55,8 @@ pub struct Writer {
     /// A row that moves between partitions arrives as a delete and then an insert.
     just_deleted: Option<DeletedRow>,
     pub(super) deleted: Deleted,
+    #[cfg(feature = "kafka")]
+    pub(super) queues: super::unordered::Queues,
     /// Deleted rows may be stored, which must go once their transaction is published whole.
     has_stored_deletions: bool,
     removals: Vec<Removal>,
@@ -128,6 +130,8 @@ impl Writer {
             transaction: None,
             just_deleted: None,
             deleted: Deleted::default(),
+            #[cfg(feature = "kafka")]
+            queues: Default::default(),
             has_stored_deletions: true,
             removals: Vec::new(),
             removed_bytes: 0,

@@ -5,6 +5,8 @@ pub mod broker;
 pub mod browser;
 mod copies;
 pub mod dump;
+#[cfg(feature = "kafka")]
+pub mod gate;
 pub mod link;
 pub mod oracle;
 pub mod process;

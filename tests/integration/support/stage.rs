@@ -9,6 +9,7 @@ use p2e2_kafka::rdkafka::admin::{
     AdminClient, AdminOptions, NewPartitions, NewTopic, TopicReplication,
 };
 use p2e2_kafka::rdkafka::client::DefaultClientContext;
+use p2e2_kafka::rdkafka::consumer::{BaseConsumer, Consumer};
 use p2e2_kafka::rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use p2e2_kafka::rdkafka::{ClientConfig, Offset, TopicPartitionList};
 use serde_json::{Value, json};
@@ -119,6 +120,16 @@ impl Stage {
         let mut list = TopicPartitionList::new();
         list.add_partition_offset(topic, 0, Offset::Offset(offset)).unwrap();
         wait(self.admin.delete_records(&list, &AdminOptions::new())).unwrap();
+    }
+
+    /// What the daemon has told its group, which it does once its index is on disk.
+    pub fn committed(&self, topic: &str, partition: i32) -> Option<i64> {
+        let group = format!("p2e2_{}", self.world.database);
+        let consumer: BaseConsumer =
+            client_of(&self.broker).set("group.id", group).create().unwrap();
+        let mut list = TopicPartitionList::new();
+        list.add_partition(topic, partition);
+        consumer.committed_offsets(list, PATIENCE).unwrap().elements()[0].offset().to_raw()
     }
 
     /// One that has learnt nothing of the topics yet.
