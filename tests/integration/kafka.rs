@@ -285,9 +285,11 @@ fn crashes_and_a_broker_outage_lose_no_request_or_event_and_repeat_no_erasure() 
         "not json".to_owned(),
         json!({ "targets": [{ "table": "piar", "match": { "a": "a-secret" }, "row": true }] })
             .to_string(),
+        r#"{"targets": [{"table": "piar", "m\u0061tch": {"a": "a-secret"}}]}"#.to_owned(),
+        r#"{"targets": [{"table": "pair", "Match": {"a": "a-secret"}}]}"#.to_owned(),
     ];
     broker.send_texts("asked", &bad);
-    eventually("the bad ones are set aside", || broker.read("asked.dead").len() >= 2);
+    eventually("the bad ones are set aside", || broker.read("asked.dead").len() >= 4);
     // This broker writes to disk about once a second.
     world.sql("SELECT pg_sleep(2)");
     broker.stop();

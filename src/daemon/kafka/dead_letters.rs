@@ -37,12 +37,17 @@ struct Letter {
     body: Value,
 }
 
+/// It may be misspelt, written with escapes, or in UTF-16.
+fn may_have_match(text: &str) -> bool {
+    text.to_lowercase().contains("match") || text.contains("\\u00") || text.contains('\0')
+}
+
 impl Letter {
     fn new(record: &Record, database: &str, error: &Error) -> Self {
         // A `match` holds someone's data, which must not be copied to another topic.
         let text = std::str::from_utf8(record.value.as_deref().unwrap_or_default())
             .ok()
-            .filter(|text| text.len() <= MAX_REQUEST_BYTES && !text.contains("match"));
+            .filter(|text| text.len() <= MAX_REQUEST_BYTES && !may_have_match(text));
         let mut body = error.body();
         body["database"] = json!(database);
         body["topic"] = json!(record.topic);

@@ -208,7 +208,7 @@ impl Applier {
         let former = row_id(&[&event.key, &event.before]);
         let current = row_id(&[&event.after, &event.key]);
         let Some(id) = (if event.operation == Operation::Delete { former } else { current }) else {
-            let cause = "its key is missing, or is not in Debezium's default encoding; see decimal.handling.mode and time.precision.mode";
+            let cause = "its key cannot be read; unless a key column has just been renamed or retyped, see the connector's decimal.handling.mode and time.precision.mode";
             return Ok(Handling::Unusable(Unusable {
                 tables: vec![table],
                 position: event.source.lsn,
