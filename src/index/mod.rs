@@ -105,6 +105,23 @@ impl Index {
         self.bucket(&bytes)?.get(id.seat()).map(|packed| self.unpack(packed)).transpose()
     }
 
+    /// The records of many rows, in the order given.
+    #[allow(dead_code, reason = "instantiation is about to use it")]
+    pub fn rows(&self, ids: &[RowId]) -> Result<Vec<Option<RowRecord>>> {
+        let mut order: Vec<usize> = (0..ids.len()).collect();
+        order.sort_unstable_by_key(|&place| &ids[place]);
+        let mut rows = vec![None; ids.len()];
+        for neighbours in order.chunk_by(|&a, &b| ids[a].bucket() == ids[b].bucket()) {
+            let Some(bytes) = self.store.get(ids[neighbours[0]].bucket())? else { continue };
+            let bucket = self.bucket(&bytes)?;
+            for &place in neighbours {
+                let packed = bucket.get(ids[place].seat());
+                rows[place] = packed.map(|packed| self.unpack(packed)).transpose()?;
+            }
+        }
+        Ok(rows)
+    }
+
     fn bucket(&self, bytes: &[u8]) -> Result<Bucket> {
         Bucket::read(bytes).ok_or_else(|| self.store.damaged())
     }

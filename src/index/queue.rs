@@ -137,6 +137,15 @@ impl Index {
         self.store.remove_if_still(&due.key, &due.version)
     }
 
+    /// The same for many entries.
+    #[allow(dead_code, reason = "retention is about to use it")]
+    pub fn take_all(&self, dues: &[Due]) -> Result<()> {
+        for due in dues {
+            self.take(due)?;
+        }
+        Ok(())
+    }
+
     /// Adds the expiries that `expires_at` gave.
     pub fn schedule_expiries(&self, expiries: &[RowExpiry]) -> Result<()> {
         let (random, _) = uuid::Uuid::new_v4().as_u64_pair();
