@@ -70,7 +70,7 @@ impl Locks {
         let mut rows = self.acquire_free(session, changes).await?.rows;
         let had_to_wait = !self.busy.is_empty();
         if had_to_wait {
-            if session.is_fed_by_debezium && has_kept_others_waiting(session).await? {
+            if has_kept_others_waiting(session).await? {
                 return Err(Kind::Contention.error("it gave way to transactions that wait for it"));
             }
             rows.retain(|locked| locked.last_writer.is_some());
@@ -114,7 +114,7 @@ impl Locks {
     }
 }
 
-/// Waiting for Debezium under locks brings those behind them close to their deadlock check. If this
+/// Holding locks for long brings those behind them close to their deadlock check. If this
 /// transaction then closed a cycle, PostgreSQL could cancel one of them before the guard saw it.
 async fn has_kept_others_waiting(session: &Session<'_>) -> Result<bool> {
     let select = "SELECT EXISTS (SELECT FROM pg_locks
