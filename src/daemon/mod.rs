@@ -303,7 +303,15 @@ impl Daemon {
     /// sled lets go of its files only a moment after the last term's index is dropped.
     async fn open_index(&self) -> Result<Index> {
         let state = &self.config.state;
-        let open = || tokio::task::block_in_place(|| Index::open(&state.dir, state.cache_bytes));
+        let watch = |migrated: index::MigrationProgress| {
+            self.metrics.scan_rows.set(migrated.rows.cast_signed());
+            self.metrics.scan_progress.set(migrated.share);
+        };
+        let open = || {
+            tokio::task::block_in_place(|| {
+                Index::open_watched(&state.dir, state.cache_bytes, &watch)
+            })
+        };
         for _ in 0..20 {
             match open() {
                 Err(error) if error.is_passing() => {

@@ -1,5 +1,7 @@
 //! Following logical replication: deciding where to start, the first load, and the stream.
 
+use std::time::{Duration, Instant};
+
 use futures_util::FutureExt;
 use p2e2_change::Change;
 use p2e2_postgres::sql::ident;
@@ -12,7 +14,7 @@ use super::server::{ServerState, Slot};
 use super::{Follower, Timers, copy, patiently, publication};
 use crate::error::{Error, Kind, Result};
 use crate::ids::Oid;
-use crate::index::{Checkpoint, Meta, Since, TableState};
+use crate::index::{Checkpoint, Load, Meta, Since, TableState};
 use crate::ledger::requests::Pin;
 use crate::{failpoint, time};
 
@@ -163,11 +165,13 @@ impl Follower {
 
     /// Takes in rows until the first load has ended, and then those that it sent last.
     async fn take_in_loaded_rows(&mut self) -> Result<()> {
+        let index = self.services.index.clone();
+        let mut load = index.load();
         let ended = loop {
             tokio::select! {
                 biased;
                 Some(command) = self.commands.recv() => if let Command::Rows(rows, _) = command {
-                    self.writer.take_in(&rows, None)?;
+                    self.writer.load_rows(&rows, &mut load)?;
                 },
                 ended = self.scanner.join_next() => break ended,
             }
@@ -177,9 +181,9 @@ impl Follower {
             _ => return Err(Kind::Failed.error("the first load panicked")),
         }
         while let Ok(Command::Rows(rows, _)) = self.commands.try_recv() {
-            self.writer.take_in(&rows, None)?;
+            self.writer.load_rows(&rows, &mut load)?;
         }
-        Ok(())
+        finish_load(load).await
     }
 
     async fn create_slot(&self, client: &Client) -> Result<CreatedSlot> {
@@ -386,4 +390,22 @@ impl Follower {
         }
         Ok(())
     }
+}
+
+/// Writes the rows that did not come in the order of their keys.
+async fn finish_load(load: Load<'_>) -> Result<()> {
+    let mut merge = load.into_merge()?;
+    let mut logged = Instant::now();
+    while merge.write_some()? {
+        if logged.elapsed() > Duration::from_secs(5) {
+            tracing::info!(
+                "sorting the rows into the index: {}%",
+                merge.written * 100 / merge.total
+            );
+            logged = Instant::now();
+        }
+        // The daemon may have been asked to stop.
+        tokio::task::yield_now().await;
+    }
+    Ok(())
 }

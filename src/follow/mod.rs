@@ -237,7 +237,7 @@ impl Follower {
                 if let Some(scan) = scan
                     && self.is_pending(rows.table(), &scan)
                 {
-                    self.writer.take_in(&rows, Some(&scan))?;
+                    self.writer.take_in(&rows, &scan)?;
                 }
             }
             Command::ScanEnded(TableScan { table, scan }) => {

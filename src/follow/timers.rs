@@ -30,7 +30,7 @@ impl Timers {
         self.publish.get_or_insert_with(|| Instant::now() + PUBLISH_WITHIN);
     }
 
-    /// Puts both off: a backlog drains faster when each bucket is written less often.
+    /// Puts both off: a backlog drains faster when each block is written less often.
     pub fn note_old_change(&mut self) {
         self.flush = (Instant::now() + FLUSH_EVERY).min(self.last_flush + FLUSH_BACKLOG_EVERY);
         self.publish = Some(self.flush);

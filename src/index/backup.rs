@@ -6,7 +6,7 @@ use std::path::Path;
 use sha2::{Digest, Sha256};
 
 use super::batch::Batch;
-use super::store::Store;
+use super::store::{Store, mark_folder};
 use super::{FORMAT, Index};
 use crate::error::{Error, Kind, Result, file_error};
 
@@ -77,7 +77,8 @@ pub fn read(
     if trailer == digest.finalize()[..] { Ok(()) } else { Err(damaged()) }
 }
 
-/// Makes the backup the folder's index, or leaves the folder as it was.
+/// Makes the backup the folder's index, or leaves the folder as it was. One of an older format is
+/// migrated when it is opened.
 pub fn restore(backup: impl Read, folder: &Path) -> Result<()> {
     super::prepare_folder(folder)?;
     // Holding the old index open keeps a daemon from using it meanwhile.
@@ -90,13 +91,14 @@ pub fn restore(backup: impl Read, folder: &Path) -> Result<()> {
         batch.insert(key, value);
         entries += 1;
         if entries % 2000 == 0 {
-            store.apply(std::mem::take(&mut batch))?;
+            store.fill(std::mem::take(&mut batch))?;
         }
         Ok::<_, Error>(())
     })?;
-    store.apply(batch)?;
+    store.fill(batch)?;
     store.flush()?;
-    drop(store);
+    drop(store.close()?);
+    mark_folder(folder)?;
     let _ = std::fs::rename(folder.join("index"), scratch.path().join("replaced"));
     std::fs::rename(scratch.path().join("index"), folder.join("index")).map_err(file_error(folder))
 }

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{self, BufWriter, Write};
+use std::io::{self, BufWriter, Write as _};
 use std::path::Path;
 
 use serde_bytes::Bytes;
@@ -18,6 +18,12 @@ const PIECE: usize = 500;
 
 #[derive(Default)]
 pub struct Batch(BTreeMap<Vec<u8>, Option<Vec<u8>>>);
+
+pub struct Write {
+    pub key: Vec<u8>,
+    /// `None` removes the entry.
+    pub value: Option<Vec<u8>>,
+}
 
 impl Batch {
     pub fn insert(&mut self, key: impl Into<Vec<u8>>, value: impl Into<Vec<u8>>) {
@@ -37,16 +43,24 @@ impl Batch {
     }
 
     pub fn whole(self) -> sled::Batch {
-        gather(self.0.into_iter())
+        let mut batch = sled::Batch::default();
+        for (key, value) in self.0 {
+            match value {
+                Some(value) => batch.insert(key, value),
+                None => batch.remove(key),
+            }
+        }
+        batch
     }
 
-    pub fn pieces(self) -> impl Iterator<Item = sled::Batch> {
-        let mut entries = self.0.into_iter();
+    /// In the order of the keys.
+    pub fn pieces(self) -> impl Iterator<Item = Vec<Write>> {
+        let mut entries = self.0.into_iter().map(|(key, value)| Write { key, value });
         std::iter::from_fn(move || {
             if entries.len() == 0 {
                 return None;
             }
-            Some(gather(entries.by_ref().take(PIECE)))
+            Some(entries.by_ref().take(PIECE).collect())
         })
     }
 
@@ -84,17 +98,6 @@ impl Batch {
         fs::remove_file(folder.join(JOURNAL))?;
         File::open(folder)?.sync_all()
     }
-}
-
-fn gather(entries: impl Iterator<Item = (Vec<u8>, Option<Vec<u8>>)>) -> sled::Batch {
-    let mut batch = sled::Batch::default();
-    for (key, value) in entries {
-        match value {
-            Some(value) => batch.insert(key, value),
-            None => batch.remove(key),
-        }
-    }
-    batch
 }
 
 #[cfg(test)]

@@ -4,6 +4,7 @@
 //! hash, and the row's record holds the key by which the database can be asked about it.
 
 use super::batch::Batch;
+use super::block::Block;
 use super::{Fingerprinter, Index, RowId};
 use crate::catalog::{Key, Table};
 use crate::error::Result;
@@ -12,17 +13,16 @@ use crate::ids::Oid;
 const MARK: u8 = b'#';
 const HASH_DIGITS: usize = 32;
 
-/// A kind of entry that is stored under a row's id, and how many bytes come before that.
+/// A kind of entry whose key has a row's id, and how many bytes come before and after that.
 struct UnderRowId {
     prefix: &'static [u8],
-    offset: usize,
+    before: usize,
+    after: usize,
 }
 
-const UNDER_ROW_IDS: [UnderRowId; 3] = [
-    UnderRowId { prefix: b"q", offset: 12 },
-    UnderRowId { prefix: b"p", offset: 17 },
-    UnderRowId { prefix: b"e", offset: 3 },
-];
+const QUEUE: UnderRowId = UnderRowId { prefix: b"q", before: 12, after: 0 };
+const ERASED: UnderRowId = UnderRowId { prefix: b"e", before: 1, after: 2 };
+const PINS: UnderRowId = UnderRowId { prefix: b"p", before: 17, after: 0 };
 
 /// The places in a table's locator that are hashed.
 #[derive(Clone, Default)]
@@ -78,22 +78,61 @@ impl Index {
 
     /// Moves what is stored under a table's clear ids, apart from the rows themselves.
     pub(super) fn conceal_entries(&self, table: Oid, concealment: &Concealment) -> Result<()> {
-        for UnderRowId { prefix, offset } in UNDER_ROW_IDS {
-            self.store.pages(prefix, |page| {
-                let mut batch = Batch::default();
-                for entry in page {
-                    let Some((start, id)) = entry.key.split_at_checked(offset) else { continue };
-                    let Some(id) = RowId::from_bytes(id).filter(|id| id.table() == table) else {
-                        continue;
-                    };
-                    let concealed = concealment.apply(self.fingerprinter, id);
-                    batch.remove(&*entry.key);
-                    batch.insert([start, concealed.bytes()].concat(), &*entry.value);
-                }
-                self.store.apply(batch)
+        let concealed_key = |kind: &UnderRowId, key: &[u8]| {
+            let (start, rest) = key.split_at_checked(kind.before)?;
+            let (id, end) = rest.split_at_checked(rest.len().checked_sub(kind.after)?)?;
+            let id = RowId::from_bytes(id).filter(|id| id.table() == table)?;
+            let concealed = concealment.apply(self.fingerprinter, id);
+            Some([start, concealed.bytes(), end].concat()).filter(|concealed| concealed != key)
+        };
+
+        for kind in [QUEUE, ERASED] {
+            self.store.block_pages(kind.prefix, |page| {
+                self.store.edit_blocks(|blocks| {
+                    for (key, value) in page.iter().flat_map(Block::entries) {
+                        let Some(concealed) = concealed_key(&kind, key) else { continue };
+                        blocks.set(&self.store, key, None)?;
+                        blocks.set(&self.store, &concealed, Some(value))?;
+                    }
+                    Ok(())
+                })
             })?;
         }
+        self.store.pages(PINS.prefix, |page| {
+            let mut batch = Batch::default();
+            for entry in page {
+                let Some(concealed) = concealed_key(&PINS, &entry.key) else { continue };
+                batch.remove(&*entry.key);
+                batch.insert(concealed, &*entry.value);
+            }
+            self.store.apply(batch)
+        })?;
         self.forget_departures_from(table)?;
         self.forget_forwards_in(table)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::index::{DueKind, ErasedCell, Fingerprint, RowExpiry};
+
+    #[test]
+    fn due_times_and_erased_values_move_to_the_concealed_id() {
+        let folder = tempfile::tempdir().unwrap();
+        let index = Index::open(folder.path(), 1 << 20).unwrap();
+        let clear = RowId::new(1, ["ann@example.org"]);
+        let fingerprint = Fingerprint::Text([1; 8]);
+        index.schedule_expiries(&[RowExpiry { row: clear.clone(), time: 5 }]).unwrap();
+        let cell = ErasedCell { row: clear.clone(), column: 2, fingerprint };
+        index.remember_erased(&[cell], 9).unwrap();
+
+        let concealment = Concealment::new([true].into_iter());
+        index.conceal_entries(1, &concealment).unwrap();
+        let concealed = concealment.apply(index.fingerprinter, clear.clone());
+        assert_eq!(index.erased_fingerprint(&clear, 2).unwrap(), None);
+        assert_eq!(index.erased_fingerprint(&concealed, 2).unwrap(), Some(fingerprint));
+        let dues = index.due(DueKind::Expiry, 5, 9).unwrap();
+        assert_eq!(Vec::from_iter(dues.into_iter().map(|due| due.row)), [concealed]);
     }
 }

@@ -2,11 +2,10 @@
 //!
 //! It may move rows into a table and attach that afterwards, detach a partition for a while, or
 //! fill a table after it has taken the name. Retention must not start again for the rows that
-//! return. They are kept in buckets, as rows are, since a dropped partition leaves a great many.
+//! return. They are kept in blocks, as rows are, since a dropped partition leaves a great many.
 
 use serde::{Deserialize, Serialize};
 
-use super::bucket::Bucket;
 use super::encoding::encode;
 use super::layout::Layout;
 use super::pending::Pending;
@@ -42,16 +41,16 @@ impl Pending {
     ) -> Result<()> {
         let departed =
             Departed { until: time::now() + KEPT_FOR, inserted_at: row.inserted_at, how };
-        self.set_packed(&id.under(PREFIX), Some(&encode(&departed)))
+        self.set_packed(id.under(PREFIX).bytes(), Some(&encode(&departed)))
     }
 
     /// A row returns only once: whatever has its key after that is another.
     pub(super) fn take_departed(&mut self, id: &RowId) -> Result<Option<Departed>> {
         let id = id.under(PREFIX);
-        let Some(packed) = self.packed(&id)? else { return Ok(None) };
+        let Some(packed) = self.packed(id.bytes())? else { return Ok(None) };
         let departed: Departed =
             postcard::from_bytes(packed).map_err(|_| self.index.store.damaged())?;
-        self.set_packed(&id, None)?;
+        self.set_packed(id.bytes(), None)?;
         Ok((departed.until > time::now()).then_some(departed))
     }
 
@@ -78,11 +77,8 @@ impl Index {
     }
 
     pub fn forget_departures_before(&self, now: Millis) -> Result<()> {
-        let is_kept = |packed: &[u8]| {
-            postcard::from_bytes(packed).is_ok_and(|departed: Departed| departed.until > now)
-        };
-        self.store.remove_where(&[PREFIX], |value| {
-            Bucket::read(value).is_none_or(|bucket| !bucket.rows().any(|row| is_kept(row.packed)))
+        self.store.sweep_blocks(&[PREFIX], |packed| {
+            !postcard::from_bytes(packed).is_ok_and(|departed: Departed| departed.until > now)
         })
     }
 }

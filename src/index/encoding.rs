@@ -7,3 +7,8 @@ use serde::Serialize;
 pub fn encode(value: &impl Serialize) -> Vec<u8> {
     postcard::to_allocvec(value).expect("plain data always encodes into a vector")
 }
+
+/// `bytes`, followed by the value.
+pub fn append(bytes: Vec<u8>, value: &impl Serialize) -> Vec<u8> {
+    postcard::to_io(value, bytes).expect("plain data always encodes into a vector")
+}

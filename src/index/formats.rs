@@ -3,8 +3,8 @@
 use tempfile::TempDir;
 
 use super::*;
-use crate::ids::Oid;
 use crate::stamp::{Moment, Stamp};
+use crate::time::Millis;
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data");
 const PERSON: Oid = 16528;
@@ -22,13 +22,6 @@ fn open_state_folder(scratch: &TempDir, format: u8) -> Index {
 fn open_backup(scratch: &TempDir, format: u8) -> Index {
     let file = std::fs::File::open(format!("{FIXTURES}/format-{format}/index.bak")).unwrap();
     backup::restore(file, scratch.path()).unwrap();
-    // sled lets go of the restored folder only a moment after it is dropped.
-    for _ in 0..100 {
-        if let Ok(index) = Index::open(scratch.path(), 1 << 20) {
-            return index;
-        }
-        std::thread::sleep(std::time::Duration::from_millis(20));
-    }
     Index::open(scratch.path(), 1 << 20).unwrap()
 }
 
@@ -126,7 +119,7 @@ fn what_format_2_added_is_read(index: Index) {
 
     let stayed = row(&index, EVENT, "11");
     let mut pending = pending::Pending::new(index.into(), 0);
-    let packed = pending.packed(&RowId::new(EVENT, ["1"]).under(b't')).unwrap().unwrap();
+    let packed = pending.packed(RowId::new(EVENT, ["1"]).under(b't').bytes()).unwrap().unwrap();
     let departed: departed::Departed = postcard::from_bytes(packed).unwrap();
     assert_eq!(departed.inserted_at, stayed.inserted_at);
 }
@@ -141,4 +134,41 @@ fn a_state_folder_of_format_2_opens_whole() {
 fn a_backup_of_format_2_opens_whole() {
     let scratch = tempfile::tempdir().unwrap();
     what_format_2_added_is_read(open_backup(&scratch, 2));
+}
+
+/// Format 3 has 200 notes with uuid keys, which fill several blocks, and a tag whose key changed.
+fn what_format_3_added_is_read(index: &Index) {
+    const REWRITTEN: &str = "c4ca4238-a0b9-2382-0dcc-509a6f75849b";
+    const ERASED: &str = "c81e728d-9d4c-2f63-6f06-7f89cc14862c";
+    let tables = Vec::from_iter(index.meta().unwrap().tables.into_keys());
+    let [note, tag] = tables[..] else { panic!("{tables:?}") };
+
+    let dues = index.due(DueKind::Expiry, Millis::MAX, 999).unwrap();
+    let ids: Vec<RowId> = dues.into_iter().map(|due| due.row).collect();
+    assert_eq!(index.rows(&ids).unwrap().iter().flatten().count(), 200);
+
+    let rewritten = row(index, note, REWRITTEN);
+    assert!(rewritten.born.latest < rewritten.cell(2).stamp.earliest);
+    let id = RowId::new(note, [REWRITTEN]);
+    let requests = index.pinning_requests().unwrap();
+    let mut pins = requests.into_iter().filter_map(|request| index.pinned(request, &id).unwrap());
+    assert_eq!(pins.next(), Some(rewritten));
+    assert!(index.erased_fingerprint(&RowId::new(note, [ERASED]), 2).unwrap().is_some());
+
+    let former = ["red", "1"].map(String::from).into();
+    let moved = index.follow_key(tag, &former, |_| true).unwrap().unwrap();
+    assert_eq!(moved.key[..], ["red", "2"]);
+    assert!(index.row(&RowId::new(tag, ["red", "2"])).unwrap().is_some());
+}
+
+#[test]
+fn a_state_folder_of_format_3_opens_whole() {
+    let scratch = tempfile::tempdir().unwrap();
+    what_format_3_added_is_read(&open_state_folder(&scratch, 3));
+}
+
+#[test]
+fn a_backup_of_format_3_opens_whole() {
+    let scratch = tempfile::tempdir().unwrap();
+    what_format_3_added_is_read(&open_backup(&scratch, 3));
 }

@@ -32,13 +32,13 @@ pub struct Moved {
 
 /// As stored. It begins with the commit, so that this can be read alone.
 #[derive(Serialize, Deserialize)]
-struct Forward<'a> {
-    change: ChangeId,
+pub(super) struct Forward<'a> {
+    pub change: ChangeId,
     /// The bytes of a [`RowId`].
-    to: &'a [u8],
+    pub to: &'a [u8],
 }
 
-fn key(from: &RowId, change: ChangeId) -> Vec<u8> {
+pub(super) fn key(from: &RowId, change: ChangeId) -> Vec<u8> {
     [
         &prefix(from)[..],
         &change.commit.epoch.to_be_bytes(),

@@ -5,20 +5,25 @@
 //! key says what it is: `m` metadata, `r` rows, `q` the queue of due times, `p` rows as they were
 //! when a request was made, `f` forwards from changed keys, `d` rows that a transaction which is
 //! half applied has deleted, `t` rows that have left and may return, and `e` fingerprints of erased values.
+//! All but `m`, `p` and `f` are kept in blocks.
 
 mod arrivals;
 pub mod backup;
 mod batch;
-mod bucket;
+mod block;
+mod blocks;
 mod census;
 mod concealed;
 mod departed;
 mod encoding;
+mod erased;
 mod forwards;
 mod heritage;
 mod latest;
 mod layout;
+mod load;
 mod meta;
+mod migration;
 mod own_commits;
 mod pending;
 mod queue;
@@ -36,23 +41,24 @@ mod writer;
 use std::path::Path;
 
 use arrivals::Arrivals;
-use batch::Batch;
-use bucket::Bucket;
+use block::Block;
+use blocks::FencedBlock;
 pub use concealed::Concealment;
-use encoding::encode;
+pub use erased::ErasedCell;
 pub use forwards::ChangeId;
 pub use heritage::Heritage;
 use latest::LatestValues;
 pub use layout::{SlotId, slot_columns};
+pub use load::Load;
 #[cfg(feature = "kafka")]
 pub use meta::TopicHistory;
 pub use meta::{Checkpoint, Meta, Server};
+pub use migration::MigrationProgress;
 use own_commits::OwnCommits;
 pub use queue::{Due, DueKind, RowExpiry};
 pub use record::{Fingerprint, Fingerprinter, RowRecord, WHOLE_ROW};
 pub use row_id::RowId;
 pub use scan::{DeclaredTimes, ScannedRows};
-use serde::{Deserialize, Serialize};
 use store::{Entry, Store};
 pub use store::{FORMAT, has_index, prepare_folder};
 pub use table_state::{ColumnType, Doubt, LEFT_PUBLICATION, PendingScan, Since, TableState};
@@ -62,8 +68,7 @@ use uuid::Uuid;
 pub use writer::{OldValue, Rebuilt, Removal, Touched, Writer};
 
 use crate::error::Result;
-use crate::ids::ColumnNumber;
-use crate::time::Millis;
+use crate::ids::Oid;
 
 pub struct Index {
     store: Store,
@@ -73,24 +78,20 @@ pub struct Index {
     arrivals: Arrivals,
 }
 
-/// What is stored of an erased cell. `until` comes first, so that it can be read alone.
-#[derive(Serialize, Deserialize)]
-struct ErasedValue {
-    until: Millis,
-    fingerprint: Fingerprint,
-}
-
-pub struct ErasedCell {
-    pub row: RowId,
-    pub column: ColumnNumber,
-    pub fingerprint: Fingerprint,
-}
-
 impl Index {
     /// The fingerprinter must be set before any value is hashed.
     pub fn open(folder: &Path, cache_bytes: u64) -> Result<Self> {
+        Self::open_watched(folder, cache_bytes, &|_| {})
+    }
+
+    /// The same, telling `watch` how far the migration of an older format has come.
+    pub fn open_watched(
+        folder: &Path,
+        cache_bytes: u64,
+        watch: &dyn Fn(MigrationProgress),
+    ) -> Result<Self> {
         Ok(Self {
-            store: Store::open(folder, cache_bytes)?,
+            store: migration::open(folder, cache_bytes, watch)?,
             fingerprinter: Fingerprinter::new(Uuid::nil()),
             latest: LatestValues::default(),
             own_commits: OwnCommits::default(),
@@ -99,31 +100,40 @@ impl Index {
     }
 
     pub fn row(&self, id: &RowId) -> Result<Option<RowRecord>> {
-        let Some(bytes) = self.store.get(id.bucket())? else {
-            return Ok(None);
-        };
-        self.bucket(&bytes)?.get(id.seat()).map(|packed| self.unpack(packed)).transpose()
+        self.store.get_in_block(id.bytes())?.map(|packed| self.unpack(&packed)).transpose()
     }
 
-    /// The records of many rows, in the order given.
+    /// The records of many rows, in the order given. Each block is read once.
     #[allow(dead_code, reason = "instantiation is about to use it")]
     pub fn rows(&self, ids: &[RowId]) -> Result<Vec<Option<RowRecord>>> {
-        let mut order: Vec<usize> = (0..ids.len()).collect();
-        order.sort_unstable_by_key(|&place| &ids[place]);
+        let mut in_order: Vec<(&RowId, usize)> = ids.iter().zip(0..).collect();
+        in_order.sort_unstable();
         let mut rows = vec![None; ids.len()];
-        for neighbours in order.chunk_by(|&a, &b| ids[a].bucket() == ids[b].bucket()) {
-            let Some(bytes) = self.store.get(ids[neighbours[0]].bucket())? else { continue };
-            let bucket = self.bucket(&bytes)?;
-            for &place in neighbours {
-                let packed = bucket.get(ids[place].seat());
-                rows[place] = packed.map(|packed| self.unpack(packed)).transpose()?;
+        let mut current: Option<FencedBlock> = None;
+        for (id, place) in in_order {
+            if current.as_ref().is_none_or(|current| &*current.fence < id.bytes()) {
+                current = self.store.block_for(id.bytes())?;
             }
+            let packed = current.as_ref().and_then(|current| current.block.get(id.bytes()));
+            rows[place] = packed.map(|packed| self.unpack(packed)).transpose()?;
         }
         Ok(rows)
     }
 
-    fn bucket(&self, bytes: &[u8]) -> Result<Bucket> {
-        Bucket::read(bytes).ok_or_else(|| self.store.damaged())
+    /// Calls `visit` with a table's rows, a page at a time, so that it may write.
+    fn row_pages(
+        &self,
+        table: Oid,
+        mut visit: impl FnMut(Vec<(RowId, RowRecord)>) -> Result<()>,
+    ) -> Result<()> {
+        self.store.block_pages(&RowId::table_prefix(table), |blocks| {
+            let mut rows = Vec::new();
+            for (key, packed) in blocks.iter().flat_map(Block::entries) {
+                let id = RowId::from_bytes(key).ok_or_else(|| self.store.damaged())?;
+                rows.push((id, self.unpack(packed)?));
+            }
+            visit(rows)
+        })
     }
 
     fn unpack(&self, packed: &[u8]) -> Result<RowRecord> {
@@ -156,38 +166,6 @@ impl Index {
         self.store.remove_where(&[b"p", &request.as_bytes()[..]].concat(), |_| true)
     }
 
-    /// Remembers the fingerprints of erased cells until `until`.
-    pub fn remember_erased(&self, cells: &[ErasedCell], until: Millis) -> Result<()> {
-        let mut batch = Batch::default();
-        for &ErasedCell { ref row, column, fingerprint } in cells {
-            if fingerprint.is_hash() {
-                batch.insert(erased_key(row, column), encode(&ErasedValue { until, fingerprint }));
-            }
-        }
-        if batch.is_empty() {
-            return Ok(());
-        }
-        self.store.apply(batch)
-    }
-
-    pub fn erased_fingerprint(
-        &self,
-        id: &RowId,
-        column: ColumnNumber,
-    ) -> Result<Option<Fingerprint>> {
-        let Some(bytes) = self.store.get(&erased_key(id, column))? else {
-            return Ok(None);
-        };
-        let erased: ErasedValue = self.store.decode(&bytes)?;
-        Ok(Some(erased.fingerprint))
-    }
-
-    pub fn forget_erased_before(&self, now: Millis) -> Result<()> {
-        self.store.remove_where(b"e", |value| {
-            postcard::from_bytes(value).is_ok_and(|until: Millis| until <= now)
-        })
-    }
-
     /// Makes all that has been published durable.
     pub fn flush(&self) -> Result<()> {
         self.store.flush()
@@ -205,10 +183,6 @@ fn pin_key(request: Uuid, id: &RowId) -> Vec<u8> {
 /// It lies among the request's pins, and goes with them. No row's id starts as its end does.
 fn filing_key(request: Uuid) -> Vec<u8> {
     [b"p", &request.as_bytes()[..], b"f"].concat()
-}
-
-fn erased_key(id: &RowId, column: ColumnNumber) -> Vec<u8> {
-    [b"e", &column.to_be_bytes()[..], id.bytes()].concat()
 }
 
 #[cfg(test)]

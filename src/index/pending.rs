@@ -2,73 +2,75 @@
 
 use std::sync::Arc;
 
-use foldhash::HashMap;
-
 use super::batch::Batch;
-use super::bucket::Bucket;
-use super::encoding::encode;
+use super::blocks::{Edits, OpenBlocks};
 use super::layout::Layout;
 use super::{Index, RowId, RowRecord, queue};
 use crate::error::Result;
 use crate::ids::Oid;
 use crate::time::{self, Millis};
 
-/// How much may wait in memory during a scan or a large transaction.
-pub const BULK_BYTES: usize = 8 << 20;
-/// The same among small transactions, which keep coming back to the same buckets.
-pub const MOST_BYTES: usize = 96 << 20;
+/// How much may be changed before it is published, during a scan or a large transaction.
+const BULK_BYTES: usize = 8 << 20;
+/// How much may wait in memory. Scattered changes keep coming back to the same blocks.
+pub const MOST_BYTES: usize = 144 << 20;
+/// Roughly the memory that an entry outside the blocks takes beside its value.
 const ENTRY_OVERHEAD: usize = 400;
+/// The same for a change to the queue, whose block is opened when it is published.
+const QUEUE_OVERHEAD: usize = 100;
 
 pub struct Pending {
     pub index: Arc<Index>,
     pub first_start: Millis,
-    buckets: HashMap<Vec<u8>, Bucket>,
+    blocks: OpenBlocks,
+    /// The size of the entries that have been written to `blocks`.
+    changed_bytes: usize,
+    /// Others change the queue too, so its blocks cannot stay open.
+    queue: Edits,
     batch: Batch,
-    bytes: usize,
+    /// The memory of `queue` and `batch`.
+    other_bytes: usize,
 }
 
 impl Pending {
     pub fn new(index: Arc<Index>, first_start: Millis) -> Self {
-        Self { index, first_start, buckets: HashMap::default(), batch: Batch::default(), bytes: 0 }
+        Self {
+            index,
+            first_start,
+            blocks: OpenBlocks::default(),
+            changed_bytes: 0,
+            queue: Edits::default(),
+            batch: Batch::default(),
+            other_bytes: 0,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
-        self.bytes == 0
+        self.bytes() == 0
     }
 
     /// Roughly how much memory the waiting changes take.
     pub fn bytes(&self) -> usize {
-        self.bytes
+        self.blocks.memory() + self.other_bytes
     }
 
-    fn bucket(&mut self, id: &RowId) -> Result<&mut Bucket> {
-        if !self.buckets.contains_key(id.bucket()) {
-            let stored = self.index.store.get(id.bucket())?;
-            self.bytes += ENTRY_OVERHEAD + stored.as_ref().map_or(0, |bytes| bytes.len());
-            let bucket = match stored {
-                Some(bytes) => self.index.bucket(&bytes)?,
-                None => Bucket::empty(),
-            };
-            self.buckets.insert(id.bucket().to_vec(), bucket);
-        }
-        Ok(self.buckets.get_mut(id.bucket()).expect("it has just been inserted"))
+    /// Whether a scan or a large transaction has gathered enough to publish.
+    pub fn has_full_piece(&self) -> bool {
+        self.changed_bytes + self.other_bytes > BULK_BYTES || self.bytes() > MOST_BYTES
     }
 
     pub fn get(&mut self, id: &RowId) -> Result<Option<RowRecord>> {
-        let Some(packed) = self.bucket(id)?.get(id.seat()) else {
-            return Ok(None);
-        };
-        let row = RowRecord::unpack(packed).ok_or_else(|| self.index.store.damaged())?;
-        Ok(Some(row))
+        let packed = self.blocks.get(&self.index.store, id.bytes())?;
+        packed.map(|packed| self.index.unpack(packed)).transpose()
     }
 
-    pub fn packed(&mut self, id: &RowId) -> Result<Option<&[u8]>> {
-        Ok(self.bucket(id)?.get(id.seat()))
+    pub fn packed(&mut self, key: &[u8]) -> Result<Option<&[u8]>> {
+        self.blocks.get(&self.index.store, key)
     }
 
-    pub fn set_packed(&mut self, id: &RowId, packed: Option<&[u8]>) -> Result<()> {
-        self.bytes += self.bucket(id)?.set(id.seat(), packed);
-        Ok(())
+    pub fn set_packed(&mut self, key: &[u8], packed: Option<&[u8]>) -> Result<()> {
+        self.changed_bytes += key.len() + packed.map_or(0, <[u8]>::len);
+        self.blocks.set(&self.index.store, key, packed)
     }
 
     /// Replaces `old` with `new`, in the rows and in the queue.
@@ -79,12 +81,12 @@ impl Pending {
         old: Option<&RowRecord>,
         new: Option<&RowRecord>,
     ) -> Result<()> {
-        self.set_packed(id, new.map(RowRecord::pack).as_deref())?;
+        self.set_packed(id.bytes(), new.map(RowRecord::pack).as_deref())?;
         self.requeue(layout, id, old, new);
         Ok(())
     }
 
-    pub fn requeue(
+    fn requeue(
         &mut self,
         layout: &Layout,
         id: &RowId,
@@ -99,39 +101,36 @@ impl Pending {
         let after = reminders(new);
         for reminder in &before {
             if !after.contains(reminder) {
-                self.remove(reminder.key.clone());
+                self.edit_queue(&reminder.key, None);
             }
         }
         for reminder in after {
             // One that is due may have been taken already, and this write needs a look of its own.
             if !before.contains(&reminder) || reminder.time <= time::now() {
-                self.put(reminder.key, encode(&new.map(|row| row.seen)));
+                self.edit_queue(&reminder.key, new.map(queue::version).as_deref());
             }
         }
     }
 
-    pub fn put(&mut self, key: Vec<u8>, value: Vec<u8>) {
-        self.bytes += ENTRY_OVERHEAD + value.len();
-        self.batch.insert(key, value);
+    fn edit_queue(&mut self, key: &[u8], version: Option<&[u8]>) {
+        self.other_bytes += QUEUE_OVERHEAD + key.len();
+        self.queue.push(key, version);
     }
 
-    fn remove(&mut self, key: Vec<u8>) {
-        self.bytes += ENTRY_OVERHEAD;
-        self.batch.remove(key);
+    /// Writes an entry of a kind that is not kept in blocks.
+    pub fn put(&mut self, key: Vec<u8>, value: Vec<u8>) {
+        self.other_bytes += ENTRY_OVERHEAD + value.len();
+        self.batch.insert(key, value);
     }
 
     /// Writes everything as one batch.
     pub fn publish(&mut self) -> Result<()> {
-        let mut batch = std::mem::take(&mut self.batch);
-        for (key, bucket) in self.buckets.drain() {
-            if bucket.is_empty() {
-                batch.remove(key);
-            } else {
-                batch.insert(key, bucket.into_bytes());
-            }
-        }
-        self.bytes = 0;
-        self.index.store.apply(batch)
+        let emptied = Self::new(self.index.clone(), self.first_start);
+        let Self { index, mut blocks, queue, mut batch, .. } = std::mem::replace(self, emptied);
+        let _editing = index.store.editing();
+        queue.apply(&index.store, &mut blocks)?;
+        blocks.close_into(&mut batch);
+        index.store.apply(batch)
     }
 
     /// Calls `visit` on every stored row of a table, publishing as it goes. Nothing may be pending.
@@ -140,16 +139,9 @@ impl Pending {
         table: Oid,
         mut visit: impl FnMut(&mut Self, &RowId, RowRecord) -> Result<()>,
     ) -> Result<()> {
-        let index = self.index.clone();
-        index.store.pages(&RowId::table_prefix(table), |page| {
-            for entry in page {
-                for row in index.bucket(&entry.value)?.rows() {
-                    visit(
-                        self,
-                        &RowId::in_bucket(&entry.key, row.seat),
-                        index.unpack(row.packed)?,
-                    )?;
-                }
+        self.index.clone().row_pages(table, |rows| {
+            for (id, row) in rows {
+                visit(self, &id, row)?;
             }
             self.publish()
         })

@@ -4,11 +4,12 @@
 //! reminder to look, not an order: whoever takes it checks the database first. Its value says
 //! which write made it, so that taking it cannot swallow a newer one.
 
-use super::batch::Batch;
+use super::blocks::FencedBlock;
 use super::encoding::encode;
 use super::layout::Layout;
+use super::load::Load;
 use super::record::WHOLE_ROW;
-use super::store::{Entry, IVec};
+use super::store::IVec;
 use super::{Fingerprint, Index, RowId, RowRecord};
 use crate::error::Result;
 use crate::ids::{ColumnNumber, Oid};
@@ -81,26 +82,41 @@ pub(super) fn reminders(
     reminders
 }
 
+/// The value of the entries that this state of a row calls for.
+pub(super) fn version(row: &RowRecord) -> Vec<u8> {
+    encode(&Some(row.seen))
+}
+
+impl Load<'_> {
+    pub(super) fn add_reminders(
+        &mut self,
+        layout: &Layout,
+        id: &RowId,
+        row: &RowRecord,
+        first_start: Millis,
+    ) -> Result<()> {
+        for reminder in reminders(layout, id, row, first_start) {
+            self.add(&reminder.key, &version(row))?;
+        }
+        Ok(())
+    }
+}
+
 impl Index {
     /// The first `limit` entries of a kind that are due by `until`, the earliest first.
     pub fn due(&self, kind: DueKind, until: Millis, limit: usize) -> Result<Vec<Due>> {
-        let prefix = [b'q', kind as u8];
         let mut found = Vec::new();
-        let mut after = IVec::from(&prefix);
-        // A short first page, since most calls find nothing.
-        let mut page_size = 1;
-        while found.len() < limit {
-            let page = self.store.page(&prefix, &after, page_size.min(limit - found.len()))?;
-            let Some(last) = page.last() else { break };
-            after = last.key.clone();
-            page_size *= 8;
-            for entry in page {
-                let due = parse(entry).ok_or_else(|| self.store.damaged())?;
-                if due.time > until {
+        let mut from = vec![b'q', kind as u8];
+        while let Some(FencedBlock { fence, block }) = self.store.block_for(&from)? {
+            // The block may have taken over from one that has been read, and emptied since.
+            for (key, version) in block.entries().filter(|(key, _)| *key >= &from[..]) {
+                let due = parse(key, version).ok_or_else(|| self.store.damaged())?;
+                if due.time > until || found.len() == limit {
                     return Ok(found);
                 }
                 found.push(due);
             }
+            from = [&fence[..], &[0]].concat();
         }
         Ok(found)
     }
@@ -115,16 +131,13 @@ impl Index {
     ) -> Result<Option<u64>> {
         let now = time::now();
         let mut count = 0;
-        self.store.pages(&RowId::table_prefix(table), |page| {
-            for entry in page {
-                for seated in self.bucket(&entry.value)?.rows() {
-                    let row = self.unpack(seated.packed)?;
-                    let is_present = column.is_none_or(|column| {
-                        column > 0 && row.cell(column).fingerprint != Fingerprint::Null
-                    });
-                    if is_present && retain.after(row.inserted_at) <= now {
-                        count += 1;
-                    }
+        self.row_pages(table, |rows| {
+            for (_, row) in rows {
+                let is_present = column.is_none_or(|column| {
+                    column > 0 && row.cell(column).fingerprint != Fingerprint::Null
+                });
+                if is_present && retain.after(row.inserted_at) <= now {
+                    count += 1;
                 }
             }
             Ok(())
@@ -134,31 +147,39 @@ impl Index {
 
     /// Removes an entry that has been dealt with, unless its row has been written since.
     pub fn take(&self, due: &Due) -> Result<()> {
-        self.store.remove_if_still(&due.key, &due.version)
+        self.take_all(std::slice::from_ref(due))
     }
 
-    /// The same for many entries.
-    #[allow(dead_code, reason = "retention is about to use it")]
+    /// The same for many entries, in one batch.
     pub fn take_all(&self, dues: &[Due]) -> Result<()> {
-        for due in dues {
-            self.take(due)?;
+        if dues.is_empty() {
+            return Ok(());
         }
-        Ok(())
+        self.store.edit_blocks(|blocks| {
+            for due in dues {
+                if blocks.get(&self.store, &due.key)? == Some(&due.version) {
+                    blocks.set(&self.store, &due.key, None)?;
+                }
+            }
+            Ok(())
+        })
     }
 
     /// Adds the expiries that `expires_at` gave.
     pub fn schedule_expiries(&self, expiries: &[RowExpiry]) -> Result<()> {
         let (random, _) = uuid::Uuid::new_v4().as_u64_pair();
         let version = encode(&random);
-        let mut batch = Batch::default();
-        for RowExpiry { row, time } in expiries {
-            batch.insert(key(DueKind::Expiry, *time, WHOLE_ROW, row), &version[..]);
-        }
-        self.store.apply(batch)
+        self.store.edit_blocks(|blocks| {
+            for RowExpiry { row, time } in expiries {
+                let key = key(DueKind::Expiry, *time, WHOLE_ROW, row);
+                blocks.set(&self.store, &key, Some(&version))?;
+            }
+            Ok(())
+        })
     }
 }
 
-fn parse(Entry { key, value: version }: Entry) -> Option<Due> {
+fn parse(key: &[u8], version: &[u8]) -> Option<Due> {
     let (time, rest) = key.get(2..)?.split_first_chunk()?;
     let (column, row) = rest.split_first_chunk()?;
     let column = ColumnNumber::from_be_bytes(*column);
@@ -166,7 +187,42 @@ fn parse(Entry { key, value: version }: Entry) -> Option<Due> {
         time: (u64::from_be_bytes(*time) ^ SIGN).cast_signed(),
         column: if column == WHOLE_ROW { None } else { Some(column) },
         row: RowId::from_bytes(row)?,
-        key,
-        version,
+        key: key.into(),
+        version: version.into(),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn schedule(index: &Index, times: std::ops::Range<Millis>) {
+        let expiry = |time: Millis| RowExpiry { row: RowId::new(1, [time.to_string()]), time };
+        index.schedule_expiries(&times.rev().map(expiry).collect::<Vec<_>>()).unwrap();
+    }
+
+    fn times(index: &Index, until: Millis, limit: usize) -> Vec<Millis> {
+        index.due(DueKind::Expiry, until, limit).unwrap().iter().map(|due| due.time).collect()
+    }
+
+    #[test]
+    fn entries_come_earliest_first_up_to_the_time_and_the_limit() {
+        let folder = tempfile::tempdir().unwrap();
+        let index = Index::open(folder.path(), 1 << 20).unwrap();
+        schedule(&index, -5..1000);
+        assert_eq!(times(&index, 700, 9999), Vec::from_iter(-5..=700));
+        assert_eq!(times(&index, Millis::MAX, 505), Vec::from_iter(-5..500));
+        assert_eq!(times(&index, Millis::MAX, 9999).len(), 1005);
+    }
+
+    #[test]
+    fn taking_entries_spares_those_that_have_been_written_since() {
+        let folder = tempfile::tempdir().unwrap();
+        let index = Index::open(folder.path(), 1 << 20).unwrap();
+        schedule(&index, 0..1000);
+        let dues = index.due(DueKind::Expiry, 997, 9999).unwrap();
+        schedule(&index, 500..502);
+        index.take_all(&dues).unwrap();
+        assert_eq!(times(&index, Millis::MAX, 9999), [500, 501, 998, 999]);
+    }
 }

@@ -1,16 +1,16 @@
-//! Where a row lies in sled.
+//! A row's key as the index spells it: `r`, the table, and each part after a tag for its kind.
 //!
-//! A sled entry costs more than a row's stamps, so rows whose keys end in neighbouring integers
-//! share one entry, a bucket. An id is the bucket's key followed by the row's seat in it.
+//! Integers sort by their value and a uuid takes 16 bytes. The kind goes by how the part prints
+//! and not by its column's type, so an id outlasts a change of type that keeps the text.
 
-use super::bucket::Seat;
+use uuid::Uuid;
+
 use crate::catalog::Key;
 use crate::ids::Oid;
 
-const SEAT_BITS: u32 = 5;
 const TEXT: u8 = 0;
 const INTEGER: u8 = 1;
-const BUCKETED_INTEGER: u8 = 2;
+const UUID: u8 = 2;
 const SIGN: u64 = 1 << 63;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -18,30 +18,23 @@ pub struct RowId(Vec<u8>);
 
 impl RowId {
     pub fn new(table: Oid, locator: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Self {
-        let mut bytes = Vec::with_capacity(16);
+        let mut bytes = Vec::with_capacity(24);
         bytes.extend(Self::table_prefix(table));
-        let mut seat = 0;
-        let mut parts = locator.into_iter().peekable();
-        while let Some(part) = parts.next() {
-            match (integer(part.as_ref()), parts.peek()) {
-                (Some(number), None) => {
-                    bytes.push(BUCKETED_INTEGER);
-                    bytes.extend((number >> SEAT_BITS).to_be_bytes());
-                    seat = (number & ((1 << SEAT_BITS) - 1)) as u8;
-                }
-                (Some(number), Some(_)) => {
-                    bytes.push(INTEGER);
-                    bytes.extend(number.to_be_bytes());
-                }
+        for part in locator {
+            let part = part.as_ref();
+            if let Some(uuid) = uuid(part) {
+                bytes.push(UUID);
+                bytes.extend(uuid.as_bytes());
+            } else if let Some(number) = integer(part) {
+                bytes.push(INTEGER);
+                bytes.extend(number.to_be_bytes());
+            } else {
                 // PostgreSQL's text cannot hold a zero byte.
-                (None, _) => {
-                    bytes.push(TEXT);
-                    bytes.extend(part.as_ref());
-                    bytes.push(0);
-                }
+                bytes.push(TEXT);
+                bytes.extend(part);
+                bytes.push(0);
             }
         }
-        bytes.push(seat);
         Self(bytes)
     }
 
@@ -50,35 +43,23 @@ impl RowId {
         [b'r', a, b, c, d]
     }
 
-    pub(super) fn in_bucket(bucket: &[u8], seat: Seat) -> Self {
-        Self([bucket, &[seat.0]].concat())
-    }
-
     /// The row with the same locator there.
     pub(super) fn in_table(&self, table: Oid) -> Self {
         let prefix = Self::table_prefix(table);
         Self([&prefix, &self.0[prefix.len()..]].concat())
     }
 
-    /// Its seat among another kind of entry than rows, which starts with `prefix`.
+    /// Its key among another kind of entry than rows, which starts with `prefix`.
     pub(super) fn under(&self, prefix: u8) -> Self {
         Self([&[prefix], &self.0[1..]].concat())
     }
 
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
-        (bytes.len() > 5).then(|| Self(bytes.to_vec()))
+        (bytes.len() >= 5).then(|| Self(bytes.to_vec()))
     }
 
     pub(super) fn bytes(&self) -> &[u8] {
         &self.0
-    }
-
-    pub(super) fn bucket(&self) -> &[u8] {
-        &self.0[..self.0.len() - 1]
-    }
-
-    pub(super) fn seat(&self) -> Seat {
-        Seat(self.0[self.0.len() - 1])
     }
 
     pub fn table(&self) -> Oid {
@@ -91,27 +72,38 @@ impl RowId {
     }
 
     pub(super) fn parts(&self) -> Option<Vec<Vec<u8>>> {
-        let mut rest = self.bucket().get(5..)?;
+        let mut rest = &self.0[5..];
         let mut parts = Vec::new();
         while let Some((&tag, after)) = rest.split_first() {
-            if tag == TEXT {
-                let end = after.iter().position(|byte| *byte == 0)?;
-                parts.push(after[..end].to_vec());
-                rest = &after[end + 1..];
-            } else {
-                let (number, after) = after.split_first_chunk()?;
-                let number = u64::from_be_bytes(*number);
-                let number = if tag == INTEGER {
-                    number
-                } else {
-                    number << SEAT_BITS | u64::from(self.seat().0)
-                };
-                parts.push((number ^ SIGN).cast_signed().to_string().into_bytes());
-                rest = after;
-            }
+            let (part, after) = match tag {
+                TEXT => {
+                    let end = memchr::memchr(0, after)?;
+                    (after[..end].to_vec(), &after[end + 1..])
+                }
+                INTEGER => {
+                    let (number, after) = after.split_first_chunk()?;
+                    let number = (u64::from_be_bytes(*number) ^ SIGN).cast_signed();
+                    (number.to_string().into_bytes(), after)
+                }
+                UUID => {
+                    let (uuid, after) = after.split_first_chunk()?;
+                    (Uuid::from_bytes(*uuid).to_string().into_bytes(), after)
+                }
+                _ => return None,
+            };
+            parts.push(part);
+            rest = after;
         }
         Some(parts)
     }
+}
+
+/// The uuid, if `text` is exactly how it prints.
+fn uuid(text: &[u8]) -> Option<Uuid> {
+    if text.len() != uuid::fmt::Hyphenated::LENGTH || text.iter().any(u8::is_ascii_uppercase) {
+        return None;
+    }
+    Uuid::try_parse_ascii(text).ok()
 }
 
 /// The integer, shifted to sort as bytes, if `text` is exactly how it prints.
@@ -140,6 +132,10 @@ mod tests {
             "9223372036854775807",
             "9223372036854775808",
             "é",
+            "a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11",
+            "A0EEBC99-9C0B-4EF8-BB6D-6BB9BD380A11",
+            "a0eebc999c0b4ef8bb6d6bb9bd380a11",
+            "a0eebc9-99c0b-4ef8-bb6d-6bb9bd380a11",
         ];
         for key in parts.iter().flat_map(|a| parts.map(|b| [*a, b])) {
             let id = RowId::new(9, key);
@@ -149,12 +145,13 @@ mod tests {
     }
 
     #[test]
-    fn thirty_two_neighbours_share_a_bucket() {
-        assert_eq!(RowId::new(1, ["32"]).bucket(), RowId::new(1, ["63"]).bucket());
+    fn integers_sort_by_their_value() {
+        assert!(["-10", "-9", "0", "9", "10"].map(|key| RowId::new(1, [key])).is_sorted());
     }
 
     #[test]
-    fn the_next_neighbour_is_in_a_later_bucket() {
-        assert!(RowId::new(1, ["63"]).bucket() < RowId::new(1, ["64"]).bucket());
+    fn a_uuid_takes_sixteen_bytes() {
+        let id = RowId::new(1, ["a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11"]);
+        assert_eq!(id.bytes().len(), 5 + 1 + 16);
     }
 }

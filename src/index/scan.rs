@@ -6,7 +6,8 @@ use super::census::Census;
 use super::departed::Departure;
 use super::heritage::{self, AsBefore, Heritage, RowAsBefore};
 use super::layout::{self, CellChange, CellChanges, Layout, LocatorPart, SlotId};
-use super::pending::{BULK_BYTES, Pending};
+use super::load::Load;
+use super::pending::Pending;
 use super::{
     Concealment, Fingerprint, Fingerprinter, Meta, PendingScan, RowId, RowRecord, TableState,
     Writer, stamping,
@@ -199,6 +200,17 @@ impl ScannedRow {
         }
     }
 
+    /// Its record, if it was there before the stream began.
+    fn preexisting(
+        &self,
+        layout: &Layout,
+        cell_changes: &CellChanges,
+        first_start: time::Millis,
+    ) -> RowRecord {
+        let inserted_at = self.declared.insertion().unwrap_or(first_start);
+        stamping::inserted(layout, cell_changes, self.declared.stamp(), inserted_at)
+    }
+
     /// Whether a row that `scan` found, and the index lacks, was there before the stream began.
     fn is_preexisting(&self, scan: &PendingScan, meta: &Meta) -> bool {
         if self.predates_first_start {
@@ -284,9 +296,26 @@ impl Heir<'_> {
 }
 
 impl Writer {
-    /// Takes in rows from the first snapshot, or from `scan`.
-    pub fn take_in(&mut self, scanned: &ScannedRows, scan: Option<&PendingScan>) -> Result<()> {
-        let heritage = scan.and_then(|scan| scan.heritage.as_ref());
+    /// Adds rows from the first snapshot to the load of an index that has none.
+    pub fn load_rows(&self, scanned: &ScannedRows, load: &mut Load) -> Result<()> {
+        let Some(layout) = self.layouts.get(&scanned.table) else { return Ok(()) };
+        if layout.slots.len() != scanned.width() {
+            return Ok(());
+        }
+        let first_start = self.meta.first_start;
+        for (number, found) in scanned.rows.iter().enumerate() {
+            let mut row = found.preexisting(layout, scanned.cell_changes_of(number), first_start);
+            row.key.clone_from(&found.separate_key);
+            row.seen = row.seen.max(Moment::FIRST_START);
+            load.add(found.id.bytes(), &row.pack())?;
+            load.add_reminders(layout, &found.id, &row, first_start)?;
+        }
+        Ok(())
+    }
+
+    /// Takes in rows that `scan` has found.
+    pub fn take_in(&mut self, scanned: &ScannedRows, scan: &PendingScan) -> Result<()> {
+        let heritage = scan.heritage.as_ref();
         if let Some(heritage) = heritage
             && (heritage.has_new_keys || heritage.is_rekeyed)
             && self.census.is_none()
@@ -301,16 +330,14 @@ impl Writer {
         for (number, found) in scanned.rows.iter().enumerate() {
             let cell_changes = scanned.cell_changes_of(number);
             let old = self.pending.get(&found.id)?;
-            let mut row = match (&old, scan) {
-                (Some(old), Some(scan)) => {
+            let mut row = match &old {
+                Some(old) => {
                     let mut row = stamping::rescanned(layout, old, cell_changes, scan.until);
                     redeclare(&mut row, found.declared, self.meta.first_start);
                     row
                 }
                 // It was inserted unseen.
-                (None, Some(scan))
-                    if heritage.is_some() || !found.is_preexisting(scan, &self.meta) =>
-                {
+                None if heritage.is_some() || !found.is_preexisting(scan, &self.meta) => {
                     let stamp = Stamp::between(scan.new_rows_since, scan.until);
                     let mut inserted_at = found.declared.insertion().unwrap_or_else(time::now);
                     if (layout.stable_locator.is_some() || layout.awaits_rows)
@@ -320,15 +347,11 @@ impl Writer {
                     }
                     stamping::inserted(layout, cell_changes, stamp, inserted_at)
                 }
-                // It was there before the stream began.
-                _ => {
-                    let inserted_at = found.declared.insertion().unwrap_or(self.meta.first_start);
-                    stamping::inserted(layout, cell_changes, found.declared.stamp(), inserted_at)
-                }
+                None => found.preexisting(layout, cell_changes, self.meta.first_start),
             };
 
             // A migration may have copied it, or given it a key that prints differently.
-            if let Some((scan, heritage)) = scan.zip(heritage)
+            if let Some(heritage) = heritage
                 && let Some(state) = self.meta.tables.get_mut(&scanned.table)
             {
                 let census = self.census.as_ref();
@@ -343,15 +366,13 @@ impl Writer {
                 heir.inherit(scanned, number, old.as_ref(), &mut row)?;
             }
             // The stream may have given it another key since the scan's snapshot.
-            if row.key.is_none()
-                || scan.is_some_and(|scan| old.as_ref().is_none_or(|old| old.seen < scan.until))
-            {
+            if row.key.is_none() || old.as_ref().is_none_or(|old| old.seen < scan.until) {
                 row.key.clone_from(&found.separate_key);
             }
-            row.seen = row.seen.max(scan.map_or(Moment::FIRST_START, |scan| scan.until));
+            row.seen = row.seen.max(scan.until);
             self.pending.replace(layout, &found.id, old.as_ref(), Some(&row))?;
         }
-        if self.pending.bytes() > BULK_BYTES {
+        if self.pending.has_full_piece() {
             self.publish()?;
         }
         Ok(())

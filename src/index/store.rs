@@ -1,27 +1,33 @@
 //! The state folder, and sled within it.
 
+use std::fs::File;
 use std::ops::Bound;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::sync::{RwLock, RwLockReadGuard};
+use std::sync::{Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard};
+use std::time::Duration;
 
 use serde::Deserialize;
 pub use sled::IVec;
 use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::task::block_in_place;
 
-use super::batch::Batch;
+use super::batch::{Batch, Write};
+use super::migration;
 use crate::error::{Error, Kind, Result, file_error};
 
 /// The version of the state folder, and of backups.
-pub const FORMAT: u32 = 2;
+pub const FORMAT: u32 = 3;
 const PAGE: usize = 1000;
+/// A value of this size is worth a second write, to have sled make room for it first.
+const LARGE_VALUE: usize = 256;
 
 pub struct Store {
     db: sled::Db,
     folder: PathBuf,
     /// Locked while a large batch goes in, and false for good if that failed.
     is_whole: RwLock<bool>,
+    editing: Mutex<()>,
 }
 
 pub struct Entry {
@@ -29,17 +35,14 @@ pub struct Entry {
     pub value: IVec,
 }
 
+fn format_of(folder: &Path) -> Option<u32> {
+    std::fs::read_to_string(folder.join("FORMAT")).ok()?.trim().parse().ok()
+}
+
 /// Creates the folder for its owner alone, or makes sure that this release can read it.
 pub fn prepare_folder(folder: &Path) -> Result<()> {
-    let format_file = folder.join("FORMAT");
-    let found =
-        std::fs::read_to_string(&format_file).ok().and_then(|text| text.trim().parse::<u32>().ok());
-    let mark =
-        || std::fs::write(&format_file, format!("{FORMAT}\n")).map_err(file_error(&format_file));
-    match found {
-        Some(FORMAT) => Ok(()),
-        // Its entries read as they are, and the writer converts those that differ.
-        Some(1) => mark(),
+    match format_of(folder) {
+        Some(1..=FORMAT) => Ok(()),
         Some(other) => Err(Kind::Config.error(format!(
             "{} has format {other}, and this release reads format {FORMAT}; run a newer p2e2",
             folder.display()
@@ -50,18 +53,30 @@ pub fn prepare_folder(folder: &Path) -> Result<()> {
                 .mode(0o700)
                 .create(folder)
                 .map_err(file_error(folder))?;
-            mark()
+            mark_folder(folder)
         }
     }
 }
 
+/// From here on, older releases refuse the folder.
+pub fn mark_folder(folder: &Path) -> Result<()> {
+    if format_of(folder) == Some(FORMAT) {
+        return Ok(());
+    }
+    let file = folder.join("FORMAT");
+    std::fs::write(&file, format!("{FORMAT}\n")).map_err(file_error(&file))
+}
+
 pub fn has_index(folder: &Path) -> bool {
-    folder.join("index").exists()
+    folder.join("index").exists() || migration::is_half_swapped(folder)
 }
 
 impl Store {
     pub fn open(folder: &Path, cache_bytes: u64) -> Result<Self> {
         prepare_folder(folder)?;
+        if migration::is_half_swapped(folder) {
+            migration::finish_swap(folder)?;
+        }
         let index = folder.join("index");
         let damage_file = folder.join("DAMAGED");
         let open = || sled::Config::new().path(&index).cache_capacity(cache_bytes).open();
@@ -82,11 +97,43 @@ impl Store {
                 open().map_err(|error| unavailable(folder, error))?
             }
         };
-        let store = Self { db, folder: folder.to_owned(), is_whole: RwLock::new(true) };
+        let store = Self {
+            db,
+            folder: folder.to_owned(),
+            is_whole: RwLock::new(true),
+            editing: Mutex::default(),
+        };
         if let Some(batch) = Batch::read_journal(&index).map_err(|error| store.failure(error))? {
             store.finish(batch)?;
         }
         Ok(store)
+    }
+
+    /// Waits until sled has let go of its files, which is a moment after it is dropped. Nobody can
+    /// open them for as long as the answer is kept.
+    pub fn close(self) -> Result<File> {
+        let Self { db, folder, .. } = self;
+        drop(db);
+        let file = File::open(folder.join("index/db")).map_err(file_error(&folder))?;
+        for _ in 0..1000 {
+            if file.try_lock().is_ok() {
+                return Ok(file);
+            }
+            free_replaced_pages();
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        Err(unavailable(&folder, "another p2e2 process has it open"))
+    }
+
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    /// Held from reading blocks that several threads change until they are written back.
+    pub fn editing(&self) -> MutexGuard<'_, ()> {
+        self.editing.try_lock().unwrap_or_else(|_| {
+            off_the_runtime(|| self.editing.lock().unwrap_or_else(PoisonError::into_inner))
+        })
     }
 
     fn whole(&self) -> Result<RwLockReadGuard<'_, bool>> {
@@ -97,8 +144,12 @@ impl Store {
         guard.filter(|is_whole| **is_whole).ok_or_else(|| self.unfinished())
     }
 
+    pub fn unavailable(&self, cause: impl std::fmt::Display) -> Error {
+        unavailable(&self.folder, cause)
+    }
+
     fn unfinished(&self) -> Error {
-        unavailable(&self.folder, "a write failed, and will be finished when it is next opened")
+        self.unavailable("a write failed, and will be finished when it is next opened")
     }
 
     /// Marks the index to be rebuilt when it is next opened.
@@ -121,6 +172,13 @@ impl Store {
     pub fn get(&self, key: &[u8]) -> Result<Option<IVec>> {
         let _whole = self.whole()?;
         self.db.get(key).map_err(|error| self.failure(error))
+    }
+
+    /// The first entry at or after `key`, if it starts with `prefix`.
+    pub fn seek(&self, prefix: &[u8], key: &[u8]) -> Result<Option<Entry>> {
+        let _whole = self.whole()?;
+        let next = self.db.range(key..).next().transpose().map_err(|error| self.failure(error))?;
+        Ok(next.filter(|(key, _)| key.starts_with(prefix)).map(|(key, value)| Entry { key, value }))
     }
 
     /// Up to `limit` entries that start with `prefix` and come after `after`.
@@ -165,19 +223,14 @@ impl Store {
         })
     }
 
-    /// Removes an entry unless it has been written again.
-    pub fn remove_if_still(&self, key: &[u8], value: &[u8]) -> Result<()> {
-        let _whole = self.whole()?;
-        let swapped = self.db.compare_and_swap(key, Some(value), None::<&[u8]>);
-        swapped.map(drop).map_err(|error| self.failure(error))
-    }
-
     /// All of the batch or, after a crash, none of it.
     pub fn apply(&self, batch: Batch) -> Result<()> {
         crate::failpoint::hit("index-write")?;
         if !batch.is_large() {
             let _whole = self.whole()?;
-            return self.write(batch.whole());
+            self.db.apply_batch(batch.whole()).map_err(|error| self.failure(error))?;
+            free_replaced_pages();
+            return Ok(());
         }
         let guard = self.is_whole.write().ok().filter(|is_whole| **is_whole);
         let mut is_whole = guard.ok_or_else(|| self.unfinished())?;
@@ -190,22 +243,42 @@ impl Store {
         Ok(())
     }
 
+    /// Writes a batch of which a crash, or a reader, may find any part.
+    pub fn fill(&self, batch: Batch) -> Result<()> {
+        let _whole = self.whole()?;
+        for piece in batch.pieces() {
+            self.write_in_order(piece)?;
+        }
+        Ok(())
+    }
+
     /// Writes a batch that is in the journal.
     fn finish(&self, batch: Batch) -> Result<()> {
         for piece in batch.pieces() {
-            self.write(piece)?;
+            self.write_in_order(piece)?;
             crate::failpoint::hit("index-piece")?;
         }
         self.flush()?;
         Batch::remove_journal(&self.folder.join("index")).map_err(|error| self.failure(error))
     }
 
-    fn write(&self, batch: sled::Batch) -> Result<()> {
-        self.db.apply_batch(batch).map_err(|error| self.failure(error))?;
-        // sled frees replaced pages only as epochs advance, which a pure writer never makes them do.
-        for _ in 0..256 {
-            crossbeam_epoch::pin().flush();
+    fn write_in_order(&self, piece: Vec<Write>) -> Result<()> {
+        // sled writes a page again whenever it splits it, and the old copy stays in the file. With
+        // the new keys in first, the pages split while they are nearly empty.
+        for Write { key, value } in &piece {
+            if value.as_ref().is_some_and(|value| value.len() >= LARGE_VALUE) {
+                let reserved = self.db.compare_and_swap(key, None::<&[u8]>, Some(IVec::default()));
+                reserved.map(drop).map_err(|error| self.failure(error))?;
+            }
         }
+        for Write { key, value } in piece {
+            let written = match value {
+                Some(value) => self.db.insert(key, value),
+                None => self.db.remove(key),
+            };
+            written.map_err(|error| self.failure(error))?;
+        }
+        free_replaced_pages();
         Ok(())
     }
 
@@ -215,6 +288,13 @@ impl Store {
 
     pub fn size_on_disk(&self) -> u64 {
         self.db.size_on_disk().unwrap_or(0)
+    }
+}
+
+/// sled frees them only as epochs advance, which a pure writer never makes them do.
+fn free_replaced_pages() {
+    for _ in 0..256 {
+        crossbeam_epoch::pin().flush();
     }
 }
 

@@ -221,7 +221,7 @@ fn rows_removed_at_both_ends_of_a_long_transaction_are_judged_together() {
     );
     world.sql("INSERT INTO t VALUES ('x', 'link', 1), ('link', 'y', NULL), ('y', NULL, 1)");
     world.sql(
-        "DELETE FROM t WHERE id = 'x'; INSERT INTO t SELECT md5(n::text) FROM generate_series(1, 25000) n; DELETE FROM t WHERE id = 'link'",
+        "DELETE FROM t WHERE id = 'x'; INSERT INTO t SELECT repeat(md5(n::text), 12) FROM generate_series(1, 25000) n; DELETE FROM t WHERE id = 'link'",
     );
     world.plan("t[y]");
     world.wait_for("SELECT count(v) FROM t", "0");

@@ -26,6 +26,7 @@ mod kafka_requests;
 mod kafka_values;
 mod live;
 mod migrations;
+mod older_indexes;
 mod people;
 mod receipts;
 mod rehearsal;

@@ -58,7 +58,7 @@ fn crash_in_a_large_transaction(failpoint: &str) {
     // Applied twice, the swap would undo itself.
     let swap = "UPDATE t SET id = 'spare' WHERE id = 'one'; UPDATE t SET id = 'one' WHERE id = 'two'; UPDATE t SET id = 'two' WHERE id = 'spare'";
     world.sql(&format!(
-        "{swap}; INSERT INTO t SELECT md5(n::text), 'x' FROM generate_series(1, 45000) n"
+        "{swap}; INSERT INTO t SELECT repeat(md5(n::text), 12), 'x' FROM generate_series(1, 45000) n"
     ));
     world.wait_until_hit(failpoint);
     assert!(world.metric("p2e2_changes_total") < 45_000.0);

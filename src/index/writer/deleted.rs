@@ -11,7 +11,6 @@ use foldhash::{HashMap, HashSet};
 
 use crate::error::Result;
 use crate::ids::Oid;
-use crate::index::bucket::Bucket;
 use crate::index::pending::Pending;
 use crate::index::{Index, RowId, RowRecord};
 use crate::stamp::Moment;
@@ -20,13 +19,14 @@ pub(super) const PREFIX: &[u8] = b"d";
 
 /// Only Debezium's transactions can get this far, as they are never published in pieces.
 const MOST_BYTES: usize = 128 << 20;
-const BUCKET_OVERHEAD: usize = 100;
+const ROW_OVERHEAD: usize = 100;
 
 /// Of one transaction: a call with another commit starts afresh.
 #[derive(Default)]
 pub struct Deleted {
     commit: Moment,
-    buckets: HashMap<Vec<u8>, Bucket>,
+    /// Packed, by their keys.
+    rows: HashMap<RowId, Vec<u8>>,
     bytes: usize,
     /// The tables with rows that there was no room for.
     untracked: HashSet<Oid>,
@@ -59,37 +59,16 @@ impl DeletedRow {
     }
 }
 
-fn stored_key(commit: Moment, bucket: &[u8]) -> Vec<u8> {
-    [PREFIX, &commit.position.to_be_bytes(), bucket].concat()
-}
-
-/// Adds these rows to what is stored of their bucket.
-fn store(pending: &mut Pending, commit: Moment, key: &[u8], mut bucket: Bucket) -> Result<()> {
-    let key = stored_key(commit, key);
-    if let Some(bytes) = pending.index.store.get(&key)? {
-        for row in pending.index.bucket(&bytes)?.rows() {
-            if bucket.get(row.seat).is_none() {
-                bucket.set(row.seat, Some(row.packed));
-            }
-        }
-    }
-    pending.put(key, bucket.into_bytes());
-    Ok(())
+fn stored_key(commit: Moment, key: &RowId) -> Vec<u8> {
+    [PREFIX, &commit.position.to_be_bytes(), key.bytes()].concat()
 }
 
 /// Stores all of a table's rows as deleted. Nothing may be pending.
 pub(super) fn store_table(pending: &mut Pending, table: Oid, commit: Moment) -> Result<()> {
-    let index = pending.index.clone();
-    index.store.pages(&RowId::table_prefix(table), |page| {
+    pending.index.clone().row_pages(table, |rows| {
         let mut deleted = Deleted::default();
-        for entry in page {
-            for row in index.bucket(&entry.value)?.rows() {
-                deleted.add(
-                    &RowId::in_bucket(&entry.key, row.seat),
-                    &index.unpack(row.packed)?,
-                    commit,
-                );
-            }
+        for (id, row) in rows {
+            deleted.add(&id, &row, commit);
         }
         deleted.store(pending, commit)?;
         pending.publish()
@@ -97,10 +76,8 @@ pub(super) fn store_table(pending: &mut Pending, table: Oid, commit: Moment) -> 
 }
 
 pub(super) fn stored(index: &Index, key: &RowId, commit: Moment) -> Result<Option<DeletedRow>> {
-    let Some(bytes) = index.store.get(&stored_key(commit, key.bucket()))? else { return Ok(None) };
-    let bucket = index.bucket(&bytes)?;
-    let Some(packed) = bucket.get(key.seat()) else { return Ok(None) };
-    Ok(Some(DeletedRow::filed_under(key, index.unpack(packed)?)))
+    let Some(packed) = index.store.get_in_block(&stored_key(commit, key))? else { return Ok(None) };
+    Ok(Some(DeletedRow::filed_under(key, index.unpack(&packed)?)))
 }
 
 impl Deleted {
@@ -116,6 +93,11 @@ impl Deleted {
         }
     }
 
+    /// Roughly how much memory the rows of this transaction take.
+    pub(super) fn bytes(&self, commit: Moment) -> usize {
+        if self.commit == commit { self.bytes } else { 0 }
+    }
+
     pub fn add(&mut self, id: &RowId, record: &RowRecord, commit: Moment) {
         self.turn_to(commit);
         if self.bytes > MOST_BYTES {
@@ -126,18 +108,15 @@ impl Deleted {
             Some(key) => (key, RowRecord { key: Some(id.clone()), ..record.clone() }.pack()),
             None => (id, record.pack()),
         };
-        let bucket = self.buckets.entry(key.bucket().to_vec()).or_insert_with(Bucket::empty);
-        self.bytes += BUCKET_OVERHEAD + bucket.set(key.seat(), Some(&packed));
+        self.bytes += ROW_OVERHEAD + packed.len();
+        self.rows.insert(key.clone(), packed);
     }
 
     pub fn take(&mut self, key: &RowId, commit: Moment) -> Before {
         if self.commit != commit {
             return Before::Nothing;
         }
-        if let Some(bucket) = self.buckets.get_mut(key.bucket())
-            && let Some(record) = bucket.get(key.seat()).and_then(RowRecord::unpack)
-        {
-            bucket.set(key.seat(), None);
+        if let Some(record) = self.rows.remove(key).as_deref().and_then(RowRecord::unpack) {
             return Before::Row(DeletedRow::filed_under(key, record));
         }
         if self.untracked.contains(&key.table()) { Before::Unknown } else { Before::Nothing }
@@ -147,14 +126,17 @@ impl Deleted {
     pub(super) fn store(&mut self, pending: &mut Pending, commit: Moment) -> Result<()> {
         self.turn_to(commit);
         self.bytes = 0;
-        self.buckets.drain().try_for_each(|(key, bucket)| store(pending, commit, &key, bucket))
+        for (key, packed) in self.rows.drain() {
+            pending.set_packed(&stored_key(commit, &key), Some(&packed))?;
+        }
+        Ok(())
     }
 
     /// `first` had this key when the transaction inserted another row with it.
     pub(super) fn double(&mut self, id: RowId, first: RowRecord, commit: Moment) {
         self.turn_to(commit);
         if self.bytes <= MOST_BYTES {
-            self.bytes += BUCKET_OVERHEAD + size_of_val(&first.cells[..]);
+            self.bytes += ROW_OVERHEAD + size_of_val(&first.cells[..]);
             self.doubled.insert(id, first);
         }
     }

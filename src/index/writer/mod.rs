@@ -22,7 +22,7 @@ use super::encoding::encode;
 use super::forwards::ChangeId;
 use super::layout::Layout;
 use super::meta::{CHECKPOINT_KEY, META_KEY, PartialTransaction};
-use super::pending::{BULK_BYTES, MOST_BYTES, Pending};
+use super::pending::{MOST_BYTES, Pending};
 use super::record::LastRebuild;
 use super::{Checkpoint, Index, Meta, RowId, RowRecord, filing_key, pin_key};
 use crate::catalog::{Key, Model};
@@ -35,6 +35,10 @@ use crate::time::Millis;
 /// leaves one transaction 32 MB.
 const REMOVED_BETWEEN_TRANSACTIONS: usize = 1 << 20;
 const MOST_REMOVED: usize = REMOVED_BETWEEN_TRANSACTIONS + (32 << 20);
+/// How much may be pending in a transaction that has removed values.
+const MOST_WITH_REMOVALS: usize = MOST_BYTES + (96 << 20);
+/// How much memory a large transaction's deleted rows may take before they are stored.
+const MOST_DELETED: usize = 32 << 20;
 
 pub struct Writer {
     pub meta: Meta,
@@ -258,12 +262,18 @@ impl Writer {
         self.pending.publish()?;
         self.stored_meta = self.meta.clone();
         self.pending.index.store.remove_where(b"q", |_| true)?;
+        let index = &self.pending.index;
+        let mut load = index.load();
         for layout in timed {
-            self.pending.walk(layout.oid, |pending, id, row| {
-                pending.requeue(layout, id, None, Some(&row));
+            index.row_pages(layout.oid, |rows| {
+                for (id, row) in rows {
+                    load.add_reminders(layout, &id, &row, self.pending.first_start)?;
+                }
                 Ok(())
             })?;
         }
+        let mut merge = load.into_merge()?;
+        while merge.write_some()? {}
         self.meta.queue_policy = policy;
         Ok(())
     }
@@ -283,7 +293,7 @@ impl Writer {
 
     /// Whether to publish before applying `change`, to keep memory bounded.
     pub fn must_publish_before(&self, change: &Change) -> bool {
-        let is_bulk = self.transaction.is_some_and(|transaction| transaction.changes > 10_000);
+        let bulk = self.transaction.filter(|transaction| transaction.changes > 10_000);
         let pending = self.pending.bytes();
         let removed = self.removed_bytes;
         match change {
@@ -292,8 +302,11 @@ impl Writer {
             Change::Truncate { .. } => true,
             Change::Insert { .. } if self.just_deleted.is_some() => false,
             // A rule may join rows that one transaction removed, so those stay together if they can.
-            _ if removed > 0 => pending > 2 * MOST_BYTES || removed > MOST_REMOVED,
-            _ => is_bulk && pending > BULK_BYTES,
+            _ if removed > 0 => pending > MOST_WITH_REMOVALS || removed > MOST_REMOVED,
+            _ => bulk.is_some_and(|bulk| {
+                self.pending.has_full_piece()
+                    || self.deleted.bytes(bulk.stamp.latest) > MOST_DELETED
+            }),
         }
     }
 

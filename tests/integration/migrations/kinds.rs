@@ -101,11 +101,16 @@ fn rows_that_are_taken_out_and_put_back_in_one_transaction_are_updated() {
 }
 
 #[test]
-fn so_are_more_of_them_than_are_published_at_once() {
-    let world = World::running(COPIES, &copies_rule());
+fn so_are_those_whose_deletes_have_been_published_by_then() {
+    let schema = format!("{COPIES}; CREATE TABLE filler (id text PRIMARY KEY)");
+    let world = World::running(&schema, &format!("[tables.filler]\n{}", copies_rule()));
     world.write_person(1);
-    world.sql("INSERT INTO original SELECT n * 32, 'x', 'x' FROM generate_series(1, 25000) n");
-    world.sql("CREATE TEMP TABLE parked AS TABLE original; DELETE FROM original; INSERT INTO original TABLE parked");
+    world.sql("INSERT INTO original SELECT n * 32, 'x', 'x' FROM generate_series(1, 2000) n");
+    world.sql(
+        "CREATE TEMP TABLE parked AS TABLE original; DELETE FROM original;
+         INSERT INTO filler SELECT repeat(md5(n::text), 12) FROM generate_series(1, 25000) n;
+         INSERT INTO original TABLE parked",
+    );
     steps(&world.erase("original[1].v"));
     assert_eq!(world.copies_of(1), "older NULL");
 }
