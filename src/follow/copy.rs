@@ -17,7 +17,9 @@ use crate::catalog::{Model, Table, WrittenAt};
 use crate::error::{Error, Kind, Result};
 use crate::failpoint;
 use crate::ids::Oid;
-use crate::index::{DeclaredTimes, Fingerprinter, PendingScan, ScannedRows, SlotId, slot_columns};
+use crate::index::{
+    DeclaredTimes, Fingerprinter, PendingScan, ScannedRows, SlotId, locator_slots, slot_columns,
+};
 
 const CHUNK: usize = 4096;
 
@@ -164,6 +166,17 @@ fn copy_statement(
     )
 }
 
+/// An `ORDER BY` for [`copy_statement`]. A rescan reads and writes each row's block, and so needs
+/// neighbours to come together. Hashed locators have no order that the server could give.
+fn in_index_order(table: &Table) -> String {
+    let position = |slot: &SlotId| (usize::from(*slot) + 1).to_string();
+    let positions: Vec<String> = locator_slots(table).iter().map(position).collect();
+    if positions.is_empty() || !table.is_located_by_key() {
+        return String::new();
+    }
+    format!(" ORDER BY {}", positions.join(", "))
+}
+
 /// The condition that a row lies in one of these partitions.
 pub async fn bounds_of(client: &Client, partitions: &[Oid]) -> Result<String> {
     let select = "SELECT coalesce(string_agg(coalesce(pg_get_partition_constraintdef(p), 'true'), ' OR '), 'false') FROM unnest($1::oid[]) p";
@@ -215,10 +228,13 @@ async fn send_rows(
     rescan: Option<Rescan<'_>>,
 ) -> Result<()> {
     let charset = server_charset(snapshot).await?;
-    let filter = match rescan.and_then(|rescan| rescan.scan.only.as_ref()) {
+    let mut filter = match rescan.and_then(|rescan| rescan.scan.only.as_ref()) {
         Some(partitions) => format!("WHERE {}", bounds_of(snapshot, partitions).await?),
         None => String::new(),
     };
+    if rescan.is_some() {
+        filter += &in_index_order(table);
+    }
     let copy = copy_statement(table, rescan, &filter, charset);
     let reading = |error| Error::from(error).context(format!("reading {}", table.display));
     let mut lines = std::pin::pin!(snapshot.copy_out(&copy).await.map_err(reading)?);

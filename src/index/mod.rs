@@ -48,7 +48,7 @@ pub use erased::ErasedCell;
 pub use forwards::ChangeId;
 pub use heritage::Heritage;
 use latest::LatestValues;
-pub use layout::{SlotId, slot_columns};
+pub use layout::{SlotId, locator_slots, slot_columns};
 pub use load::Load;
 #[cfg(feature = "kafka")]
 pub use meta::TopicHistory;
