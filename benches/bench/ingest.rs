@@ -8,16 +8,38 @@ use crate::{medians, seconds, world};
 
 const CONFIG: &str = "[tables.t]";
 
-fn table(key_type: &str) -> String {
+/// A kind of primary key.
+#[derive(Clone, Copy)]
+struct Keys {
+    name: &'static str,
+    columns: &'static str,
+    /// The names of `columns`.
+    key: &'static str,
+    /// Their values in the row numbered `n`.
+    of_n: &'static str,
+}
+
+const INTEGER: Keys = Keys { name: "integer", columns: "id bigint", key: "id", of_n: "n" };
+const UUID: Keys = Keys { name: "uuid", columns: "id uuid", key: "id", of_n: "md5(n::text)::uuid" };
+const TEXT: Keys =
+    Keys { name: "32-byte text", columns: "id text", key: "id", of_n: "md5(n::text)" };
+const COMPOSITE: Keys = Keys {
+    name: "24-byte (bigint, uuid)",
+    columns: "tenant bigint, id uuid",
+    key: "tenant, id",
+    of_n: "n % 1000, md5(n::text)::uuid",
+};
+
+fn table(Keys { columns, key, .. }: Keys) -> String {
     format!(
-        "CREATE TABLE t (id {key_type} PRIMARY KEY, name text, email text, score int, seen timestamptz, active boolean);"
+        "CREATE TABLE t ({columns}, name text, email text, score int, seen timestamptz, active boolean, PRIMARY KEY ({key}));"
     )
 }
 
-/// Inserts the rows numbered `first` to `last`, whose keys are `key` of `n`.
-fn insert(key: &str, first: &str, last: &str) -> String {
+/// Inserts the rows numbered `first` to `last`.
+fn insert(Keys { of_n, .. }: Keys, first: &str, last: &str) -> String {
     format!(
-        "INSERT INTO t SELECT {key}, 'name ' || n, md5(n::text) || '@example.org', n % 1000, now(), n % 2 = 0 FROM generate_series({first}, {last}) n;"
+        "INSERT INTO t SELECT {of_n}, 'name ' || n, md5(n::text) || '@example.org', n % 1000, now(), n % 2 = 0 FROM generate_series({first}, {last}) n;"
     )
 }
 
@@ -58,16 +80,17 @@ fn catch_up(world: &World) {
 }
 
 pub fn drain_integer_keys() {
-    drain("bigint", "n");
+    drain(INTEGER);
 }
 
 pub fn drain_uuid_keys() {
-    drain("uuid", "md5(n::text)::uuid");
+    drain(UUID);
 }
 
 /// 2,000 transactions, each of 500 inserts and 500 updates of rows picked at random.
-fn drain(key_type: &str, key: &str) {
-    let world = world(&table(key_type));
+fn drain(keys: Keys) {
+    let Keys { name, of_n, .. } = keys;
+    let world = world(&table(keys));
     world.configure(CONFIG).start();
     world.stop();
     let slot = format!("p2e2_{}", world.database);
@@ -83,9 +106,9 @@ fn drain(key_type: &str, key: &str) {
     world.sql(&format!(
         "DO $$ BEGIN PERFORM setseed(0.5); FOR batch IN 0..1999 LOOP {}
              UPDATE t SET score = score + 1, seen = now() WHERE id = ANY(ARRAY(
-                 SELECT {key} FROM (SELECT 1 + step * (batch + 1) + floor(random() * (batch + 1))::bigint n FROM generate_series(0, 499) step) picked));
+                 SELECT {of_n} FROM (SELECT 1 + step * (batch + 1) + floor(random() * (batch + 1))::bigint n FROM generate_series(0, 499) step) picked));
              COMMIT; END LOOP; END $$",
-        insert(key, "batch * 500 + 1", "batch * 500 + 500")
+        insert(keys, "batch * 500 + 1", "batch * 500 + 500")
     ));
     let end = world.one("SELECT pg_current_wal_lsn()");
     world.each("VACUUM t\nCHECKPOINT");
@@ -126,7 +149,7 @@ fn drain(key_type: &str, key: &str) {
         [theirs, ours, processor, memory, index_bytes(&world) / 1e6]
     });
     println!(
-        "2M changes, {key_type} keys: pg_recvlogical {theirs:.1} s, p2e2 {ours:.1} s, ratio {:.2}",
+        "2M changes, {name} keys: pg_recvlogical {theirs:.1} s, p2e2 {ours:.1} s, ratio {:.2}",
         ours / theirs
     );
     println!(
@@ -134,64 +157,65 @@ fn drain(key_type: &str, key: &str) {
     );
 }
 
-fn filled(rows: u32) -> World {
-    let world = world(&table("bigint"));
-    world.each(&format!("{}\nVACUUM ANALYZE t\nCHECKPOINT", insert("n", "1", &rows.to_string())));
+fn filled(keys: Keys, rows: u32) -> World {
+    let world = world(&table(keys));
+    // Building the key's index afterwards is several times quicker.
+    world.sql("ALTER TABLE t DROP CONSTRAINT t_pkey");
+    world.sql(&insert(keys, "1", &rows.to_string()));
+    world.sql(&format!("ALTER TABLE t ADD PRIMARY KEY ({})", keys.key));
+    world.each("VACUUM ANALYZE t\nCHECKPOINT");
     world
 }
 
-struct FirstStart {
-    seconds: f64,
-    peak_megabytes: f64,
-    index_bytes: f64,
-}
-
-/// Loads from nothing.
-fn first_start(world: &World) -> FirstStart {
-    let _ = std::fs::remove_dir_all(world.path("p2e2-state"));
-    let time = seconds(|| world.configure(CONFIG).start());
-    let memory = peak_megabytes(world);
-    world.stop();
-    FirstStart { seconds: time, peak_megabytes: memory, index_bytes: index_bytes(world) }
-}
-
-pub fn snapshot() {
-    let world = filled(1_000_000);
-    let [copy, ours, memory, size] = medians(5, |_| {
-        let copy = seconds(|| {
-            drop(run(Command::new(world.server.program("psql")).args([
-                &world.url,
-                "-o",
-                "/dev/null",
-                "-c",
-                "COPY t TO STDOUT",
-            ])))
-        });
-        let ours = first_start(&world);
-        [copy, ours.seconds, ours.peak_megabytes, ours.index_bytes / 1e6]
+/// Loads from nothing, `runs` times, and returns the median of the seconds that it takes.
+fn first_start(world: &World, keys: Keys, rows: u32, runs: usize) -> f64 {
+    let [copy, ours, memory, size] = medians(runs, |_| {
+        let mut psql = Command::new(world.server.program("psql"));
+        psql.args([&world.url, "-o", "/dev/null", "-c", "COPY t TO STDOUT"]);
+        let copy = seconds(|| drop(run(&mut psql)));
+        let _ = std::fs::remove_dir_all(world.path("p2e2-state"));
+        let ours = seconds(|| world.configure(CONFIG).start());
+        let memory = peak_megabytes(world);
+        world.stop();
+        [copy, ours, memory, index_bytes(world) / f64::from(rows)]
     });
     println!(
-        "1M rows: COPY {copy:.2} s, p2e2 from start to ready {ours:.2} s, ratio {:.2}; {memory:.0} MB; {size:.0} bytes a row",
+        "{}M rows, {} keys: COPY {copy:.2} s, p2e2 from start to ready {ours:.2} s, ratio {:.2}; {memory:.0} MB; {size:.0} bytes a row",
+        rows / 1_000_000,
+        keys.name,
         ours / copy
     );
+    ours
 }
 
-pub fn memory() {
-    let world = filled(10_000_000);
-    let FirstStart { seconds: time, peak_megabytes: loading, index_bytes: size } =
-        first_start(&world);
+pub fn load() {
+    for keys in [INTEGER, UUID, TEXT, COMPOSITE] {
+        let world = filled(keys, 1_000_000);
+        first_start(&world, keys, 1_000_000, 5);
+        world.sql("TRUNCATE t");
+    }
+}
+
+pub fn large_load() {
+    let small = first_start(&filled(UUID, 1_000_000), UUID, 1_000_000, 3);
+    let world = filled(UUID, 10_000_000);
+    let large = first_start(&world, UUID, 10_000_000, 1);
+    println!("ten times the rows take {:.1} times as long", large / small);
+
     world.start();
-    world.sql("UPDATE t SET score = -1 WHERE id % 31 = 0");
-    catch_up(&world);
-    println!("10M rows: loaded in {time:.1} s with {loading:.0} MB, {:.0} bytes a row", size / 1e7);
-    println!("after a restart and an update in every bucket: {:.0} MB", peak_megabytes(&world));
+    world.sql("UPDATE t SET score = -1 WHERE score < 30");
+    let time = seconds(|| catch_up(&world));
+    println!(
+        "after a restart, one update of 300,000 scattered rows: indexed {time:.1} s after its commit, with {:.0} MB",
+        peak_megabytes(&world)
+    );
     world.sql("TRUNCATE t");
 }
 
 pub fn large_transaction() {
-    let world = world(&table("bigint"));
+    let world = world(&table(INTEGER));
     world.configure(CONFIG).start();
-    world.sql(&insert("n", "1", "5000000"));
+    world.sql(&insert(INTEGER, "1", "5000000"));
     let time = seconds(|| catch_up(&world));
     assert_eq!(world.metric("p2e2_changes_total"), 5e6);
     println!(
@@ -202,7 +226,7 @@ pub fn large_transaction() {
 
 /// 1,000 transactions a second for 20 seconds, each updating five rows picked at random.
 pub fn latency() {
-    let world = filled(1_000_000);
+    let world = filled(INTEGER, 1_000_000);
     world.configure(CONFIG).start();
     let mut client = world.connect();
     let mut rng = fastrand::Rng::with_seed(1);

@@ -29,8 +29,8 @@ static SERVER: LazyLock<Arc<PrivateServer>> = LazyLock::new(|| {
 const BENCHMARKS: [(&str, fn()); 12] = [
     ("drain", ingest::drain_integer_keys),
     ("drain-uuid", ingest::drain_uuid_keys),
-    ("snapshot", ingest::snapshot),
-    ("memory", ingest::memory),
+    ("load", ingest::load),
+    ("load-10m", ingest::large_load),
     ("transaction", ingest::large_transaction),
     ("latency", ingest::latency),
     ("pgbench", ingest::cost_to_the_application),
