@@ -84,9 +84,10 @@ pub async fn outlook(engine: &Engine, within: Period) -> Result<Outlook> {
 
     let forecast = |windows: &Windows| {
         let end = settings.grace.after(until);
-        tokio::task::block_in_place(|| {
+        let rounds = tokio::task::block_in_place(|| {
             schedule::forecast(settings.scheduler, windows, &rhythms, now, end, OUTLOOK_ROUNDS)
-        })
+        });
+        schedule::cut_off(rounds, windows, until)
     };
     let rounds = forecast(&windows);
     let at_once = windows.iter().map(|window| Window { closes: window.opens, ..window.clone() });

@@ -199,3 +199,15 @@ pub fn forecast(
     }
     rounds
 }
+
+/// The rounds up to `until`, and after that only what the windows need.
+///
+/// A longer grace keeps windows open for longer. If the clock's own rebuilds counted for that long
+/// too, each grace would be measured over another span, and a longer one could seem to save less.
+pub fn cut_off(mut rounds: Vec<Round>, windows: &Windows, until: Millis) -> Vec<Round> {
+    rounds.retain(|round| round.time <= until || !round.windows.is_empty());
+    for round in rounds.iter_mut().filter(|round| round.time > until) {
+        round.outputs = round.windows.iter().flat_map(|id| windows[*id].outputs.clone()).collect();
+    }
+    rounds
+}

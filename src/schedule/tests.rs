@@ -95,3 +95,18 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_longer_grace_never_seems_to_need_more_rebuilds() {
+    let until = 264;
+    let rhythms = List::from(vec![Some(Rhythm { next: 23, every: 23 })]);
+    for opens in 0..240 {
+        let rebuilds = |grace: Millis| {
+            let window = Window { opens, closes: opens + grace, outputs: vec![0.into()] };
+            let windows = Windows::from(vec![window]);
+            let rounds = forecast(Method::Fewest, &windows, &rhythms, 0, until + grace, 100);
+            cut_off(rounds, &windows, until).len()
+        };
+        assert!([0, 3, 6, 12, 21].map(rebuilds).is_sorted_by(|less, more| less >= more), "{opens}");
+    }
+}
