@@ -127,6 +127,8 @@ fn classify_by_text(message: &str) -> ErrorClass {
 pub(crate) fn classify(code: &str) -> ErrorClass {
     match (code, code.get(..2).unwrap_or_default()) {
         ("55P03", _) | (_, "40") => ErrorClass::Contention,
+        // A statement that was sent along with this one has failed, and a new try shows how.
+        ("25P02", _) => ErrorClass::Contention,
         ("57014" | "53200" | "53400", _) => ErrorClass::Other,
         ("55006" | "25006", _) | (_, "08" | "53" | "57" | "58") => ErrorClass::Unavailable,
         ("42501", _) | (_, "28" | "3D") => ErrorClass::Access,
