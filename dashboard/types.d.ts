@@ -40,6 +40,7 @@ interface Answer {
   older: number;
   left_in_place?: string[];
   missing?: Spot[];
+  more_targets?: number;
   deferred?: Deferred[];
   obstacles?: Obstacles[];
   warnings?: string[];

@@ -6,7 +6,10 @@ import { planDetails } from "../plan.js";
 const STATES = ["pending", "blocked", "failed", "done", "not_found", "cancelled"];
 
 /** @param {Answer} answer */
-const targetsOf = (answer) => spotList([...(answer.removed ?? []), ...answer.targets]);
+const targetsOf = (answer) => {
+  const spots = [...(answer.removed ?? []), ...answer.targets];
+  return spotList(spots, spots.length + (answer.more_targets ?? 0));
+};
 
 /** @param {Answer[]} answers */
 export function requestTable(answers) {

@@ -279,6 +279,8 @@ pub enum HoldAction {
 pub enum ReceiptAction {
     /// Write all receipts as JSON Lines
     Export { file: PathBuf },
+    /// Delete the receipts that an export holds from the database, with their requests
+    Prune { file: PathBuf },
     /// Erase again what the receipts list, after the database was restored
     Replay {
         file: PathBuf,

@@ -121,7 +121,7 @@ fn request_row(answer: &Answer) -> Option<[String; 6]> {
         filing.source.clone(),
         when(filing.deadline),
         cost,
-        first_of(&targets, targets.len()),
+        first_of(&targets, targets.len() + answer.verdict.more_targets),
     ])
 }
 

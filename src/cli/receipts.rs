@@ -14,8 +14,8 @@ use crate::daemon::reappearance::{Judged, Judgement};
 use crate::daemon::verify::{Erased, Finding, Unchecked, Verification};
 use crate::erase::targets::{MAX_TARGETS, Wanted, raw};
 use crate::error::{Kind, Result, file_error};
-use crate::ledger::receipts::{self, Receipt};
-use crate::ledger::{Answer, Location, State, Step, StepAction, Target};
+use crate::ledger::receipts::{self, Head, Receipt, Work};
+use crate::ledger::{Answer, Location, State, StepAction};
 use crate::text_file;
 
 const MAX_FILE_MB: u64 = 4096;
@@ -24,6 +24,30 @@ const FINDINGS_SHOWN: usize = 100;
 #[derive(Deserialize)]
 struct Page {
     receipts: Vec<Receipt>,
+    #[serde(default)]
+    pruned: Head,
+}
+
+async fn last_pruned(client: &Client) -> Result<Head> {
+    Ok(client.get::<Page>(&format!("/v1/receipts?after={}", i64::MAX)).await?.pruned)
+}
+
+/// The receipts of an export, sorted by whether the database should still have them.
+struct Exported {
+    pruned: Vec<Receipt>,
+    /// The hashes of the others.
+    expected: HashSet<String>,
+}
+
+impl Exported {
+    fn new(mut receipts: Vec<Receipt>, last_pruned: &Head) -> Self {
+        // A chain that differs there is another one, and nothing of it was pruned.
+        let is_other =
+            |receipt: &Receipt| receipt.seq == last_pruned.seq && receipt.hash != last_pruned.hash;
+        let through = if receipts.iter().any(is_other) { 0 } else { last_pruned.seq };
+        let later = receipts.split_off(receipts.partition_point(|receipt| receipt.seq <= through));
+        Self { pruned: receipts, expected: later.into_iter().map(|receipt| receipt.hash).collect() }
+    }
 }
 
 async fn for_each_receipt(
@@ -52,8 +76,7 @@ fn read_export(file: &Path) -> Result<Vec<Receipt>> {
 pub async fn verify(client: &Client, against: Option<&Path>) -> Result<Succeeded> {
     let mut result: Verification = client.get("/v1/verification").await?;
     if let Some(file) = against {
-        let mut lacking: HashSet<String> =
-            read_export(file)?.into_iter().map(|receipt| receipt.hash).collect();
+        let mut lacking = Exported::new(read_export(file)?, &last_pruned(client).await?).expected;
         for_each_receipt(client, |receipt| {
             lacking.remove(&receipt.hash);
             Ok(())
@@ -100,6 +123,9 @@ fn verification_text(result: &Verification) -> String {
     if !result.unsure.is_empty() {
         text += &format!(", {} that may be either", result.unsure.len());
     }
+    if result.pruned > 0 {
+        text += &format!("; {} pruned", count(result.pruned as usize, "earlier receipt"));
+    }
     if not_checked > 0 {
         text += &format!("; {not_checked} not checked");
     }
@@ -109,22 +135,31 @@ fn verification_text(result: &Verification) -> String {
 pub async fn receipts(client: &Client, action: ReceiptAction) -> Result<Succeeded> {
     match action {
         ReceiptAction::Export { file } => export(client, &file).await,
+        ReceiptAction::Prune { file } => prune(client, &file).await,
         ReceiptAction::Replay { file, all } => replay(client, &file, all).await,
     }
 }
 
 async fn export(client: &Client, file: &Path) -> Result<Succeeded> {
     // After a restore, the old export is the only record of what must be erased again.
-    let mut lacking: HashSet<String> =
-        read_export(file).unwrap_or_default().into_iter().map(|receipt| receipt.hash).collect();
+    let last_pruned = last_pruned(client).await?;
+    let Exported { pruned, expected: mut lacking } =
+        Exported::new(read_export(file).unwrap_or_default(), &last_pruned);
+    if pruned.last().is_some_and(|last| last.head() != last_pruned) {
+        return Err(Kind::Conflict.error(format!(
+            "{} ends before the last receipt that was pruned; keep it, and export to another file",
+            file.display()
+        )));
+    }
     let mut out = std::io::BufWriter::new(state::beside(file)?);
     let mut written = 0;
-    for_each_receipt(client, |receipt| {
+    let mut write = |receipt: &Receipt| {
         written += 1;
         lacking.remove(&receipt.hash);
         writeln!(out, "{}", serde_json::to_string(receipt)?).map_err(file_error(file))
-    })
-    .await?;
+    };
+    pruned.iter().try_for_each(&mut write)?;
+    for_each_receipt(client, write).await?;
     if !lacking.is_empty() {
         return Err(Kind::Conflict.error(format!(
             "{} holds receipts that the database lacks; keep it, and export to another file",
@@ -137,14 +172,41 @@ async fn export(client: &Client, file: &Path) -> Result<Succeeded> {
     Ok(true)
 }
 
+async fn prune(client: &Client, file: &Path) -> Result<Succeeded> {
+    let receipts = read_export(file)?;
+    let (Some(first), Some(last)) = (receipts.first(), receipts.last()) else {
+        return Err(
+            Kind::Failed.error(format!("{} holds no receipts; export first", file.display()))
+        );
+    };
+    if first.seq > last_pruned(client).await?.seq + 1 {
+        return Err(Kind::Conflict.error(format!(
+            "the database has receipts from before the first of {}; export to another file, and prune with that",
+            file.display()
+        )));
+    }
+    let answer: serde_json::Value = client.post("/v1/receipts/prune", &last.head()).await?;
+    client.show(&answer, |answer| {
+        let pruned = answer["pruned"].as_u64().unwrap_or(0) as usize;
+        format!(
+            "Pruned {}. Keep {}: it is now their only record.",
+            count(pruned, "receipt"),
+            file.display()
+        )
+    });
+    Ok(true)
+}
+
 /// Files each receipt's erasures again, except where what is there now may be someone else's.
 async fn replay(client: &Client, file: &Path, even_rewritten: bool) -> Result<Succeeded> {
     let receipts = read_export(file)?;
     let mut filed = Vec::new();
     let mut succeeded = true;
-    for body in receipts.iter().filter_map(Receipt::read).filter(|body| body.state == State::Done) {
+    for mut body in
+        receipts.iter().filter_map(Receipt::read).filter(|body| body.state == State::Done)
+    {
         // A renamed cell can give two targets.
-        for part in locations_to_replay(body.targets, body.steps).chunks(MAX_TARGETS / 2) {
+        for part in locations_to_replay(body.take_work()).chunks(MAX_TARGETS / 2) {
             let erased = Erased {
                 locations: part.to_vec(),
                 position: body.position,
@@ -214,7 +276,7 @@ async fn replay(client: &Client, file: &Path, even_rewritten: bool) -> Result<Su
     Ok(succeeded)
 }
 
-fn locations_to_replay(targets: Vec<Target>, steps: Vec<Step>) -> Vec<Location> {
+fn locations_to_replay(Work { targets, steps }: Work) -> Vec<Location> {
     let mut locations: Vec<Location> = targets.into_iter().map(Location::from).collect();
     for step in steps {
         // What a row's deletion took along, it will take along again.

@@ -92,8 +92,12 @@ async fn drop_schema_and_slot(client: &Object, slot: Option<&str>) -> Result<()>
     let functions: String = client.query_one(own_functions, &[]).await?.get(0);
     let tables = crate::ledger::TABLES.map(|table| format!("p2e2.{table}")).join(", ");
     // No CASCADE: whatever users have built on these must not go unasked.
+    let is_view =
+        "SELECT EXISTS (SELECT FROM pg_views WHERE (schemaname, viewname) = ('p2e2', 'events'))";
+    let is_view: bool = client.query_one(is_view, &[]).await?.get(0);
+    let view = if is_view { "DROP VIEW p2e2.events;" } else { "" };
     let drops = format!(
-        "BEGIN; DROP FUNCTION {functions}; DROP TABLE IF EXISTS {tables}; DROP SCHEMA p2e2"
+        "BEGIN; DROP FUNCTION {functions}; {view} DROP TABLE IF EXISTS {tables}; DROP SCHEMA p2e2"
     );
     client.batch_execute(&drops).await.map_err(Error::verbatim)?;
     if let Some(name) = slot {

@@ -25,6 +25,7 @@ pub struct Config {
     pub http: Http,
     pub erasure: Erasure,
     pub events: Events,
+    pub requests: Requests,
     pub kafka: Option<Kafka>,
     pub tables: Vec<TableConfig>,
     /// The tables that have `ignore`. One that has nothing else is not among `tables`.
@@ -91,7 +92,8 @@ impl Config {
         let document = source.parse()?;
         let file = Item::root(&source, &document);
         let root = file.section(&[
-            "database", "state", "http", "erasure", "events", "kafka", "tables", "views", "rules",
+            "database", "state", "http", "erasure", "events", "requests", "kafka", "tables",
+            "views", "rules",
         ])?;
         let mut config = Self {
             database: Database::read(&root, file)?,
@@ -99,6 +101,7 @@ impl Config {
             http: Http::read(&root)?,
             erasure: Erasure::read(&root)?,
             events: Events::read(&root)?,
+            requests: Requests::read(&root)?,
             kafka: root.read("kafka", Kafka::read)?,
             tables: root.each("tables", TableConfig::read)?,
             ignored: Vec::new(),

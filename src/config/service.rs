@@ -201,6 +201,19 @@ impl Events {
     }
 }
 
+pub struct Requests {
+    /// How long finished ones stay. `None` for ever.
+    pub retain: Option<Period>,
+}
+
+impl Requests {
+    pub(super) fn read(root: &Section) -> Result<Self> {
+        let retain =
+            root.section("requests", &["retain"])?.read("retain", Item::positive_period)?;
+        Ok(Self { retain })
+    }
+}
+
 /// No `Debug`: `properties` may hold a password.
 #[derive(Clone)]
 pub struct Kafka {

@@ -33,6 +33,7 @@ pub async fn run(daemon: Arc<Daemon>, engine: Arc<Engine>, leader: Arc<Connectio
         generation: 0,
         postponed_led: Instant::now(),
     };
+    let mut offers = daemon.offers.receiver.lock().await;
     loop {
         let pause = match executor.take_turn().await {
             Ok(Some(millis)) => Duration::from_millis(millis.max(0).unsigned_abs()).min(POLL),
@@ -40,8 +41,15 @@ pub async fn run(daemon: Arc<Daemon>, engine: Arc<Engine>, leader: Arc<Connectio
             Err(error) if error.kind == Kind::Contention => POLL,
             Err(error) => return Err(error),
         };
-        if !pause.is_zero() {
-            let _ = tokio::time::timeout(pause, engine.stream.filed.notified()).await;
+        // Until the next turn it is free for offers. What has been filed came before them.
+        let next_turn = tokio::time::Instant::now() + pause;
+        while tokio::time::Instant::now() < next_turn {
+            tokio::select! {
+                biased;
+                () = engine.stream.filed.notified() => break,
+                Some(offer) = offers.recv() => offer.serve(&engine, &leader).await?,
+                () = tokio::time::sleep_until(next_turn) => {}
+            }
         }
     }
 }

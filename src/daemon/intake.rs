@@ -1,21 +1,27 @@
 //! Takes requests in, from HTTP or Kafka.
 
+use std::time::Duration;
+
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::Daemon;
+use super::offers::Reply;
+use crate::erase;
 use crate::erase::targets::{self, Purpose, Resolved, Wanted};
-use crate::error::{Kind, Result};
+use crate::error::{Error, Kind, Result};
+use crate::follow::Barrier;
 use crate::former::Capture;
 use crate::instantiate::Session;
 use crate::ledger::encoding::{storable, storable_if_any};
-use crate::ledger::requests::{self, Options, Stored};
-use crate::ledger::{Location, Target};
+use crate::ledger::requests::{self, Job, Options, Stored};
+use crate::ledger::{Answer, Filing, Location, Target};
 use crate::plan::{Reach, Solver};
 
 pub const MAX_BODY_MB: usize = 4;
 const MOST_ROWS_WHILE_FILING: usize = 20_000;
+const PATIENCE_FOR_INDEX: Duration = Duration::from_millis(100);
 const MAX_LABEL_BYTES: usize = 500;
 
 /// Reads JSON that a person or a program wrote.
@@ -97,6 +103,13 @@ async fn capture(daemon: &Daemon, targets: &[Target], reach: Reach) -> Option<Ca
     Some(capture)
 }
 
+/// `None` if the index lags, or anything else is amiss that will show once the request is stored.
+async fn quick_barrier(daemon: &Daemon) -> Option<Barrier> {
+    let engine = daemon.engine().ok().filter(|_| daemon.is_ready())?;
+    let model = engine.services.catalog.model();
+    tokio::time::timeout(PATIENCE_FOR_INDEX, erase::catch_up(&engine, &model)).await.ok()?.ok()
+}
+
 impl NewRequest {
     pub fn reach(&self) -> Reach {
         Reach { history: self.history, ignore_age: self.ignore_age == Some(true) }
@@ -104,6 +117,49 @@ impl NewRequest {
 
     /// Stores the request, and returns its id.
     pub async fn file(&self, daemon: &Daemon, source: &str) -> Result<Uuid> {
+        let checked = self.check(daemon, source).await?;
+        let capture = capture(daemon, &checked.found.targets, self.reach()).await;
+        checked.file(daemon, capture).await
+    }
+
+    /// The same for a caller who waits. If nothing is in its way, it is done before it is stored.
+    pub async fn file_or_run(&self, daemon: &Daemon, source: &str) -> Result<Taken> {
+        let config = &daemon.config;
+        let skips_grace = self.now == Some(true) || self.plan_digest.is_some();
+        let is_due = self.at.is_none() && (skips_grace || config.erasure.grace.millis() == 0);
+        // Debezium takes too long to confirm a barrier.
+        if !is_due || config.debezium().is_some() {
+            return self.file(daemon, source).await.map(Taken::Filed);
+        }
+        let (barrier, checked) = tokio::join!(quick_barrier(daemon), self.check(daemon, source));
+        let checked = checked?;
+        let job = checked.job(self.reach());
+        let id = job.id();
+        let offering = async {
+            let Some(barrier) = barrier else { return Ok(Reply::Declined) };
+            if let Some(key) = &checked.options.idempotency_key
+                && requests::has_key(&*daemon.pool.get().await?, key).await?
+            {
+                return Ok(Reply::Declined);
+            }
+            Ok::<_, Error>(daemon.offers.make(job, barrier).await)
+        };
+        // If it is declined, the application may have removed its rows by then.
+        let capturing = capture(daemon, &checked.found.targets, self.reach());
+        let (reply, capture) = tokio::join!(offering, capturing);
+        match reply? {
+            Reply::Done(answer) => return Ok(Taken::Done(answer)),
+            Reply::Declined => {}
+            Reply::Unknown => {
+                if !requests::ended_among(&*daemon.pool.get().await?, &[id]).await?.is_empty() {
+                    return Ok(Taken::Filed(id));
+                }
+            }
+        }
+        checked.file(daemon, capture).await.map(Taken::Filed)
+    }
+
+    async fn check<'a>(&self, daemon: &Daemon, source: &'a str) -> Result<Checked<'a>> {
         if self.rehearse == Some(true) {
             let why = "a request erases for good; send `rehearse` to POST /v1/plans";
             return Err(Kind::BadRequest.error(why));
@@ -115,7 +171,6 @@ impl NewRequest {
             return Err(Kind::BadRequest.error("`at` must lie between the years 1970 and 8000"));
         }
         let found = resolved(daemon, &self.targets, Purpose::Erasure).await?;
-        let capture = capture(daemon, &found.targets, self.reach()).await;
         let client = daemon.pool.get().await?;
         let options = Options {
             solver: self.solver,
@@ -125,9 +180,49 @@ impl NewRequest {
             at: self.at,
             idempotency_key: storable_if_any(&client, self.idempotency_key.as_deref()).await?,
             plan_digest: storable_if_any(&client, self.plan_digest.as_deref()).await?,
-            missing: found.missing,
+            missing: found.missing.clone(),
         };
         let by = storable(&client, self.requested_by.as_deref().unwrap_or(source)).await?;
+        Ok(Checked { source, by, found, options })
+    }
+}
+
+pub enum Taken {
+    Filed(Uuid),
+    Done(Box<Answer>),
+}
+
+/// A request that is fit to be stored.
+struct Checked<'a> {
+    source: &'a str,
+    by: String,
+    found: Resolved,
+    options: Options,
+}
+
+impl Checked<'_> {
+    fn job(&self, reach: Reach) -> Job {
+        let options = &self.options;
+        let filing = Filing {
+            idempotency_key: options.idempotency_key.clone(),
+            history: options.history,
+            ..Filing::now(self.source, &self.by)
+        };
+        let mut job = Job {
+            missing: Some(options.missing.clone()),
+            solver: options.solver,
+            reach,
+            ..Job::unstored(self.found.targets.clone(), filing)
+        };
+        if let Some(filed) = &mut job.filed {
+            filed.plan_digest.clone_from(&options.plan_digest);
+        }
+        job
+    }
+
+    async fn file(self, daemon: &Daemon, capture: Option<Capture>) -> Result<Uuid> {
+        let Self { source, by, found, options } = self;
+        let client = daemon.pool.get().await?;
         let Stored { id, is_new } =
             requests::file(&client, source, &by, &found.targets, &found.rows, &options).await?;
         drop(client);

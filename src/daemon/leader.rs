@@ -64,6 +64,8 @@ impl Leadership {
             .await?;
         // Not every platform has this, and without it a statement merely runs to its limit.
         let _ = connection.batch_execute("SET client_connection_check_interval = '1s'").await;
+        // Not every server is built with this. Its default takes ten times as long over a large receipt.
+        let _ = connection.batch_execute("SET default_toast_compression = lz4").await;
         if let Some(former) = &self.former {
             former.terminate(&connection).await?;
         }

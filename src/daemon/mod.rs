@@ -4,6 +4,7 @@
 //! and starts the tasks; it ends when any of them fails, and the next begins afresh. Erasures
 //! commit on that same connection, so a daemon that has lost the lock can commit nothing.
 
+mod counts;
 mod executor;
 mod expiries;
 pub mod holds;
@@ -13,9 +14,11 @@ mod kafka;
 mod keeper;
 mod leader;
 mod live;
+mod offers;
 mod outlook;
 pub mod reappearance;
 mod rebuilds;
+mod rounds;
 mod status;
 mod stragglers;
 mod timers;
@@ -59,6 +62,7 @@ pub struct Daemon {
     pub ended: watch::Sender<()>,
     engine: watch::Sender<Option<Arc<Engine>>>,
     memory: Arc<Memory>,
+    offers: offers::Offers,
     notes: Mutex<Notes>,
 }
 
@@ -97,6 +101,7 @@ impl Daemon {
             ended: watch::Sender::default(),
             engine: watch::Sender::default(),
             memory: Arc::default(),
+            offers: offers::Offers::default(),
             notes: Mutex::default(),
             config,
         }))
@@ -274,7 +279,14 @@ impl Daemon {
         let readers = info.pool(config.database.limits, 4)?;
         let leader_process = leader.query_one("SELECT pg_backend_pid()", &[]).await?.get(0);
         let rehearsing = tokio::sync::Mutex::default();
-        let engine = Arc::new(Engine { services, stream, readers, leader_process, rehearsing });
+        let engine = Arc::new(Engine {
+            services,
+            stream,
+            readers,
+            leader_process,
+            rehearsing,
+            remembering: Arc::default(),
+        });
         Ok(Term { leader: Arc::new(leader), engine, follower })
     }
 

@@ -8,6 +8,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::Daemon;
+use super::counts::{self, Counted, Settled};
 use crate::erase::Engine;
 use crate::error::Result;
 use crate::follow::server::{Slot, standbys_behind};
@@ -101,6 +102,7 @@ pub(super) struct Readings {
     lag: Lag,
     slot: SlotStatus,
     queue: Queue,
+    settled: Settled,
     next_count: Option<Instant>,
     history: VecDeque<Sample>,
 }
@@ -222,29 +224,24 @@ impl Daemon {
         Ok(())
     }
 
-    /// Counting gets slower as the table grows, so then it is done less often.
     async fn count_requests(&self) -> Result<()> {
         let started = Instant::now();
         if self.notes().readings.next_count.is_some_and(|next| started < next) {
             return Ok(());
         }
-        let query = "SELECT CASE WHEN state = 'pending' AND is_deferred THEN 'deferred' ELSE state END AS state,
-                            count(*) AS requests, min(deadline) AS deadline FROM p2e2.requests GROUP BY 1";
-        let rows = self.pool.get().await?.query(query, &[]).await?;
-        let mut queue = Queue::default();
-        for state in STATES.into_iter().chain(["deferred"]) {
-            let row = rows.iter().find(|row| row.get::<_, &str>("state") == state);
-            queue.counts.insert(state.to_owned(), row.map_or(0, |row| row.get("requests")));
-            if state == "pending" {
-                queue.next_deadline = row.map(|row| row.get("deadline"));
-            }
-        }
-
-        let is_large = queue.counts.values().sum::<i64>() > 10_000;
+        let settled = self.notes().readings.settled.clone();
+        let Counted { queue, was_long } = counts::count(&*self.pool.get().await?, &settled).await?;
         let readings = &mut self.notes().readings;
-        readings.next_count = is_large.then(|| Instant::now() + started.elapsed() * 100);
+        readings.next_count = was_long.then(|| Instant::now() + started.elapsed() * 100);
         readings.queue = queue;
         Ok(())
+    }
+
+    pub(super) async fn count_settled_requests(&self, client: &ClientWrapper) {
+        if self.notes().readings.settled.is_stale() {
+            let settled = Settled::count(client).await;
+            self.notes().readings.settled = settled;
+        }
     }
 
     /// Also brings the metrics that are only worked out on demand up to date.

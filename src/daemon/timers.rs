@@ -1,4 +1,4 @@
-//! Carries out the schedule: files requests for what has expired, and rebuilds what is due.
+//! Carries out the schedule: erases what has expired, and rebuilds what is due.
 
 use std::collections::BTreeSet;
 
@@ -8,14 +8,15 @@ use super::Daemon;
 use super::expiries::{self, Expiry, Numbering};
 use super::leader::Connection;
 use super::rebuilds::Rebuilds;
-use crate::catalog::Model;
+use super::rounds::{Expiring, Rounds};
+use crate::catalog::{LocationRef, Model, RowRef};
 use crate::erase::rebuild::Output;
 use crate::erase::{Engine, expiry};
 use crate::error::Result;
 use crate::ids::{ColumnNumber, List};
 use crate::index::{Due, DueKind, RowExpiry, RowId};
 use crate::instantiate::Session;
-use crate::ledger::requests::{self, OwnRequest, RETENTION};
+use crate::ledger::Location;
 use crate::schedule::{self, Limits, Method, OutputId, WindowId, Windows};
 use crate::time::{self, Millis};
 
@@ -57,6 +58,7 @@ pub struct Timers {
     findings: HashMap<EntryName, Finding>,
     last_survey: LastSurvey,
     rebuilds: Rebuilds,
+    rounds: Rounds,
 }
 
 impl Timers {
@@ -68,7 +70,7 @@ impl Timers {
         leader: &Connection,
         model: &Model,
     ) -> Result<Option<Millis>> {
-        if engine.stream.progress().generation < model.generation {
+        if engine.stream.progress().generation < model.generation || self.rounds.is_paused() {
             return Ok(None);
         }
         match self.round(daemon, engine, &engine.live_session(leader, model)).await {
@@ -89,6 +91,10 @@ impl Timers {
         engine: &Engine,
         session: &Session<'_>,
     ) -> Result<Option<Millis>> {
+        if self.rounds.is_unfinished() {
+            self.rounds.go_on(daemon, engine, session.client).await?;
+            return Ok(Some(0));
+        }
         let settings = &engine.services.config.erasure;
         let index = session.index;
         let model = session.model;
@@ -99,18 +105,17 @@ impl Timers {
         let now = time::now();
         let ahead =
             if settings.scheduler == Method::Overlap { settings.grace.after(now) } else { now };
-        let dues = index.due(DueKind::Expiry, ahead + LOOK_AHEAD, size)?;
+        let mut dues = index.due(DueKind::Expiry, ahead + LOOK_AHEAD, size)?;
         let is_backlog = dues.len() == size && dues[size - 1].time <= now;
+        if is_backlog {
+            // A full round gains nothing by waiting, so there is nothing to schedule.
+            self.rounds.begin(located(session, std::mem::take(&mut dues))?, model.generation);
+            self.rounds.go_on(daemon, engine, session.client).await?;
+        }
         let expiring = self.survey(engine, session, dues, now).await?;
         let mut numbering = Numbering::default();
-        let mut windows: Windows =
+        let windows: Windows =
             expiring.iter().map(|expiry| numbering.window(expiry, settings.grace)).collect();
-        if is_backlog {
-            // A full batch gains nothing by waiting, and more are behind it.
-            for window in &mut windows {
-                window.closes = now;
-            }
-        }
 
         // What must be rebuilt whether or not anything expires.
         let mut limits = Limits::new();
@@ -139,8 +144,12 @@ impl Timers {
             let next = [next_round, next_rebuild].into_iter().flatten().min();
             return Ok(next.map(|next| next - time::now()));
         };
-        let served: Vec<&Expiry> = round.windows.iter().map(|window| &expiring[*window]).collect();
-        file(engine, session.client, &served).await?;
+        let served = round.windows.iter().map(|window| &expiring[*window]);
+        let served = served.map(|it| Expiring { due: it.due.clone(), target: it.target.clone() });
+        if !round.windows.is_empty() {
+            self.rounds.begin(served.collect(), model.generation);
+            self.rounds.go_on(daemon, engine, session.client).await?;
+        }
 
         // An output that these erasures feed is rebuilt with them, or else is still due next time.
         let fed: BTreeSet<OutputId> =
@@ -189,6 +198,7 @@ impl Timers {
         }
 
         let mut standing = List::new();
+        let mut dropped = Vec::new();
         for due in dues {
             let name = EntryName::of(&due);
             let Some(finding) = known.remove(&name) else { continue };
@@ -196,33 +206,37 @@ impl Timers {
                 // The entry may have been written again since, and only that version can be taken.
                 standing.push(Expiry { due, ..expiry.clone() });
             } else if due.time <= finding.found_at {
-                session.index.take(&due)?;
+                dropped.push(due);
             }
             self.findings.insert(name, finding);
         }
+        session.index.take_all(&dropped)?;
         Ok(standing)
     }
 }
 
-/// One request for each expiry, so that a hold on one keeps no other from going.
-async fn file(engine: &Engine, leader: &Connection, expiring: &[&Expiry]) -> Result<()> {
-    if expiring.is_empty() {
-        return Ok(());
+/// The entries with their cells and rows. One of a table, column or row that is gone is dropped.
+fn located(session: &Session, dues: Vec<Due>) -> Result<Vec<Expiring>> {
+    let model = session.model;
+    let mut expiring = Vec::new();
+    let mut dropped = Vec::new();
+    for due in dues {
+        let mut target = None;
+        if let Some(id) = model.table_by_oid(due.row.table())
+            && let Some(key) = session.index.key_of(&model.tables[id], &due.row)?
+        {
+            let column = due.column.and_then(|number| model.tables[id].column_numbered(number));
+            let location = LocationRef { row: RowRef { table: id, key }, column };
+            target =
+                (column.is_some() == due.column.is_some()).then(|| Location::of(model, &location));
+        }
+        match target {
+            Some(target) => expiring.push(Expiring { due, target }),
+            None => dropped.push(due),
+        }
     }
-    let grace = engine.services.config.erasure.grace;
-    let request = |expiry: &&Expiry| OwnRequest {
-        targets: vec![expiry.target.clone().into()],
-        removed: None,
-        idempotency_key: None,
-        follows: None,
-        deadline: time::timestamp(grace.after(expiry.due.time).max(0)),
-    };
-    let requests: Vec<OwnRequest> = expiring.iter().map(request).collect();
-    requests::file_own(leader, RETENTION, &requests).await?;
-    for expiry in expiring {
-        engine.services.index.take(&expiry.due)?;
-    }
-    Ok(())
+    session.index.take_all(&dropped)?;
+    Ok(expiring)
 }
 
 /// Works out `expires_at` for rows that have been written, and says whether more are waiting.
@@ -253,8 +267,6 @@ async fn evaluate(session: &Session<'_>) -> Result<bool> {
             session.index.schedule_expiries(&expiries)?;
         }
     }
-    for due in &written {
-        session.index.take(due)?;
-    }
+    session.index.take_all(&written)?;
     Ok(written.len() == ROUND)
 }

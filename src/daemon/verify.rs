@@ -14,6 +14,8 @@ use crate::ledger::{Location, Step, StepAction};
 use crate::stamp::Moment;
 
 const PAGE: i64 = 200;
+/// A round of expiries lists a thousand.
+const ERASURES_AT_ONCE: usize = 50_000;
 const MAX_FLAWS: usize = 100;
 const MAX_FINDINGS: usize = 100_000;
 
@@ -21,6 +23,9 @@ const MAX_FINDINGS: usize = 100_000;
 pub struct Verification {
     pub ok: bool,
     pub receipts: u64,
+    /// How many before those have been pruned, and are not looked at.
+    #[serde(default)]
+    pub pruned: u64,
     /// The last receipt's hash. Kept elsewhere, it vouches for the whole chain.
     pub head: Option<String>,
     /// The erasures that were looked at.
@@ -55,12 +60,13 @@ pub async fn verify(engine: &Engine) -> Result<Verification> {
     let model = engine.current_model().await?;
     let mut result = Verification::default();
     let mut findings = Findings::default();
-    let mut last: Option<Receipt> = None;
+    let mut last = receipts::last_pruned(&*engine.readers.get().await?).await?;
+    result.pruned = last.seq.unsigned_abs();
     loop {
         engine.stream.catch_up(model.generation).await?;
         let client = engine.readers.get().await?;
-        let page =
-            receipts::after(&client, last.as_ref().map_or(i64::MIN, |last| last.seq), PAGE).await?;
+        let after = if result.receipts == 0 { i64::MIN } else { last.seq };
+        let page = receipts::after(&client, after, PAGE).await?;
         if page.is_empty() {
             for id in receipts::missing(&client).await? {
                 result.flaws.push(format!("request {id} has ended and has no receipt"));
@@ -69,30 +75,36 @@ pub async fn verify(engine: &Engine) -> Result<Verification> {
         }
         let mut erased = Vec::new();
         for receipt in page {
-            if let Some(flaw) = receipt.flaw(last.as_ref())
+            if erased.len() > ERASURES_AT_ONCE {
+                break;
+            }
+            if let Some(flaw) = receipt.flaw(&last)
                 && result.flaws.len() < MAX_FLAWS
             {
                 result.flaws.push(flaw);
             }
             erased.extend(erasures_of(&receipt));
             result.receipts += 1;
-            last = Some(receipt);
+            last = receipt.head();
         }
         result.checked += erased.len() as u64;
         let history = History::load(&client).await?;
+        drop(engine.remembering.lock().await);
         for judged in
             reappearance::judge(&engine.session(&client, &model), &history, &erased).await?
         {
             findings.add(judged);
         }
     }
-    result.head = last.map(|last| last.hash);
+    result.head = (last.seq > 0).then_some(last.hash);
     Ok(findings.sum_up(result))
 }
 
 fn erasures_of(receipt: &Receipt) -> Vec<Erasure> {
-    let Some(Body { steps, request_id, position, .. }) = receipt.read() else { return Vec::new() };
-    let erased = steps.into_iter().filter(|step| step.action != StepAction::Rebuild);
+    let Some(mut body) = receipt.read() else { return Vec::new() };
+    let Body { request_id, position, .. } = body;
+    let erased =
+        body.take_work().steps.into_iter().filter(|step| step.action != StepAction::Rebuild);
     let receipt = Some(receipt.seq);
     let erasure = |step: Step| {
         let leaves_a_value = matches!(step.action, StepAction::Redact | StepAction::Reassign);
@@ -165,6 +177,7 @@ pub async fn judge(
     let model = engine.current_model().await?;
     engine.stream.catch_up(model.generation).await?;
     let client = engine.readers.get().await?;
+    drop(engine.remembering.lock().await);
     let receipt = receipts::seq_of(&client, request_id).await?;
     let erasure =
         |location| Erasure { location, request_id, position, receipt, leaves_a_value: false };

@@ -57,6 +57,10 @@ impl Watcher {
         let config = &engine.services.config;
         let is_relayed = config.kafka.as_ref().is_some_and(|kafka| kafka.events.is_some());
         events::prune(client, config.events.retain, is_relayed).await?;
+        if let Some(retain) = config.requests.retain {
+            requests::prune(client, retain).await?;
+        }
+        daemon.count_settled_requests(client).await;
         if second.is_multiple_of(UNPIN_EVERY) {
             unpin_ended_requests(engine, client).await?;
         }

@@ -8,7 +8,7 @@ use uuid::Uuid;
 
 use super::changes::Changes;
 use super::planning::{Planned, PlannedRequest};
-use crate::catalog::{ColumnRef, Key, RowRef, Table};
+use crate::catalog::{ColumnRef, Key, Model, RowRef, Table};
 use crate::error::Result;
 use crate::former::{Former, FormerCell};
 use crate::ids::TableId;
@@ -22,10 +22,19 @@ pub struct Before(HashMap<RowRef, WholeRow>);
 
 impl Before {
     /// Only a rule or a trigger can make anything of a value.
+    pub fn is_needed(model: &Model, table: &Table) -> bool {
+        model.needs_old_rows(table) || !table.facts.triggers.is_empty()
+    }
+
+    /// From what was read with the rows' locks, before anything has been written.
+    pub fn of_locked(mut locked: HashMap<RowRef, WholeRow>, changes: &Changes) -> Self {
+        let rows = changes.rows().into_iter();
+        Self(rows.filter_map(|written| locked.remove_entry(&written.row)).collect())
+    }
+
     pub async fn read(session: &Session<'_>, changes: &Changes) -> Result<Self> {
         let model = session.model;
-        let matters =
-            |table: &Table| model.needs_old_rows(table) || !table.facts.triggers.is_empty();
+        let matters = |table: &Table| Self::is_needed(model, table);
         let mut keys = BTreeMap::<TableId, Vec<Key>>::new();
         for table in changes.tables().filter(|table| matters(&model.tables[*table])) {
             keys.entry(table).or_default();

@@ -44,7 +44,7 @@ pub async fn erase(
     planned: &mut Planned<'_>,
     changes: Changes,
 ) -> Result<Written> {
-    let before = Before::read(session, &changes).await?;
+    let before = Before::of_locked(std::mem::take(&mut settling.locks.values), &changes);
     let mut formers = Vec::new();
     for request in &planned.requests {
         formers.extend(before.formers(

@@ -9,9 +9,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use deadpool_postgres::ClientWrapper;
+use futures_util::future::try_join;
 
 use super::Engine;
-use crate::error::{Kind, Result};
+use crate::error::{Error, Kind, Result};
 use crate::follow::OWN_TRANSACTION;
 use crate::ledger::{HOLDS_LOCK, LOCK_SPACE};
 
@@ -43,14 +44,16 @@ pub async fn guarded_in<T>(
     let begin = format!(
         "BEGIN; SELECT pg_advisory_xact_lock_shared({LOCK_SPACE}, {HOLDS_LOCK}), pg_logical_emit_message(true, '{OWN_TRANSACTION}', '{signature}')"
     );
-    let transaction = async {
-        client.batch_execute(&begin).await?;
+    let beginning = async { Ok(client.batch_execute(&begin).await?) };
+    let working = async {
         if engine.services.config.debezium().is_some() {
             let xid = client.query_typed_one("SELECT pg_current_xact_id()::xid::text::oid", &[]);
             engine.services.index.own_commits.expect(xid.await?.get(0));
         }
         work.await
     };
+    // The first statement of the work goes out behind it, without a wait for its answer.
+    let transaction = async { Ok::<_, Error>(try_join(beginning, working).await?.1) };
     let has_cancelled = AtomicBool::new(false);
     let result = tokio::select! {
         biased;

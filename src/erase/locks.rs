@@ -5,12 +5,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use foldhash::HashMap;
 use futures_util::future::try_join_all;
 
+use super::before::Before;
 use super::changes::{Changes, Write, WrittenRow};
 use crate::catalog::{Arrays, Key, RowRef};
 use crate::error::{Error, Kind, Result};
 use crate::follow::snapshot::Xid;
 use crate::ids::TableId;
-use crate::instantiate::{Session, writer_of};
+use crate::instantiate::{Session, WholeRow, writer_of};
 
 #[derive(Default)]
 pub struct Locks {
@@ -18,6 +19,8 @@ pub struct Locks {
     held: HashMap<RowRef, Write>,
     /// The rows that it is waiting for, or was when it gave up.
     pub busy: Vec<RowRef>,
+    /// The held rows as they were when they were locked, where their values matter.
+    pub values: HashMap<RowRef, WholeRow>,
 }
 
 /// The rows that one call asked for and did not yet hold.
@@ -106,7 +109,11 @@ impl Locks {
         }
         let locking: Vec<_> =
             groups.iter().map(|(group, keys)| lock(session, *group, keys, if_busy)).collect();
-        let rows: Vec<LockedRow> = try_join_all(locking).await?.into_iter().flatten().collect();
+        let mut rows = Vec::new();
+        for locked in try_join_all(locking).await? {
+            rows.extend(locked.rows);
+            self.values.extend(locked.values);
+        }
         for locked in rows.iter().filter(|locked| locked.last_writer.is_some()) {
             self.held.insert(locked.row.clone(), locked.write);
         }
@@ -123,16 +130,27 @@ async fn has_kept_others_waiting(session: &Session<'_>) -> Result<bool> {
     Ok(session.client.query_one(&session.client.prepare_cached(select).await?, &[]).await?.get(0))
 }
 
+/// What one statement found.
+struct LockedGroup {
+    rows: Vec<LockedRow>,
+    values: Vec<(RowRef, WholeRow)>,
+}
+
 async fn lock(
     session: &Session<'_>,
     group: Group,
     keys: &BTreeSet<Key>,
     if_busy: IfBusy,
-) -> Result<Vec<LockedRow>> {
+) -> Result<LockedGroup> {
     let table = &session.model.tables[group.table];
+    let needs_values = Before::is_needed(session.model, table);
+    let outputs = if needs_values {
+        WholeRow::outputs(table, "locked").join(", ")
+    } else {
+        table.printed_key("locked")
+    };
     let select = format!(
-        "SELECT {} AS key, {} AS writer FROM {} locked WHERE {} FOR {}{}",
-        table.printed_key("locked"),
+        "SELECT {outputs}, {} AS writer FROM {} locked WHERE {} FOR {}{}",
         writer_of("locked"),
         table.own_rows(),
         table.key_filter(&table.address_on("locked"), 1),
@@ -143,13 +161,21 @@ async fn lock(
     let failed = |error| Error::from(error).context(format!("locking rows of {}", table.display));
     let select = session.client.prepare_cached(&select).await.map_err(failed)?;
     let mut writers = HashMap::<Key, Xid>::default();
+    let mut values = Vec::new();
     for row in session.client.query(&select, &arrays.parameters()).await.map_err(failed)? {
-        writers.insert(row.get::<_, Vec<String>>("key").into(), row.get("writer"));
+        let writer = row.get(row.len() - 1);
+        if needs_values {
+            let whole = WholeRow::read(table, &row);
+            writers.insert(whole.address.key.clone(), writer);
+            values.push((RowRef::new(group.table, &whole.address.key), whole));
+        } else {
+            writers.insert(row.get::<_, Vec<String>>(0).into(), writer);
+        }
     }
     let locked = |key| LockedRow {
         row: RowRef::new(group.table, key),
         write: group.write,
         last_writer: writers.get(key).copied(),
     };
-    Ok(keys.iter().map(locked).collect())
+    Ok(LockedGroup { rows: keys.iter().map(locked).collect(), values })
 }

@@ -1,5 +1,6 @@
 //! From a request to a commit: name the targets, plan, explain, lock, write, and look.
 
+pub mod at_once;
 mod before;
 mod blame;
 mod changes;
@@ -34,7 +35,7 @@ use deadpool_postgres::ClientWrapper;
 pub use foresight::{Fate, Foresight};
 pub use planning::plan;
 pub use rehearsal::rehearse;
-pub use transaction::{Outcome, conclude, erase};
+pub use transaction::{Outcome, catch_up, conclude, erase};
 
 use crate::catalog::Model;
 use crate::error::{Kind, Result};
@@ -52,6 +53,8 @@ pub struct Engine {
     /// The server's process for the connection on which erasures run.
     pub leader_process: i32,
     pub rehearsing: tokio::sync::Mutex<()>,
+    /// Held while the fingerprints of an erasure are on their way into the index.
+    pub remembering: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Engine {

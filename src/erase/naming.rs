@@ -33,7 +33,7 @@ struct WantedTarget<'a> {
     target: &'a Target,
     /// Where it is now.
     location: LocationRef,
-    /// `None` for a plan alone, which means whatever row is there.
+    /// `None` for what has not waited, which means whatever row is there.
     followed: Option<Followed>,
 }
 
@@ -195,7 +195,7 @@ fn locate<'a>(session: &Session, job: &'a Job) -> Result<Named<'a>> {
     {
         return blocked(named, &why);
     }
-    let then = job.filed.as_ref().map(|filed| Then::filed(session, filed)).transpose()?;
+    let then = job.queued().map(|filed| Then::filed(session, filed)).transpose()?;
     for target in job.targets_with_rows() {
         let mut location = match Location::from(target.clone()).resolve(session.model) {
             Ok(location) => location,

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 use uuid::Uuid;
 
 use super::Engine;
@@ -44,6 +44,34 @@ pub struct PlannedRequest<'a> {
 impl Planned<'_> {
     pub fn has_blocked(&self) -> bool {
         self.requests.iter().any(|request| request.verdict.state == State::Blocked)
+    }
+
+    /// The targets from which a way leads to an obstacle.
+    pub fn blocked_targets(&self) -> HashSet<Location> {
+        let mut targets = HashSet::default();
+        for outcome in &self.plan.outcomes {
+            if let Outcome::Blocked(chains) = outcome {
+                targets.extend(chains.iter().map(|chain| self.instantiation.location(chain.start)));
+            }
+        }
+        targets
+    }
+
+    /// The rows of the targets on whose account the plan has a step in any of these rows.
+    pub fn targets_needing(&self, rows: &[RowRef]) -> HashSet<Location> {
+        let rows = HashSet::from_iter(rows);
+        let steps = || self.requests.iter().flat_map(|request| &request.own_steps);
+        let causes =
+            HashMap::from_iter(steps().filter_map(|step| Some((step.node, step.because?.node))));
+        let mut targets = HashSet::default();
+        for step in
+            steps().filter(|step| rows.contains(&self.instantiation.row(step.node).row_ref()))
+        {
+            let way = std::iter::successors(Some(step.node), |node| causes.get(node).copied());
+            let target = way.take(causes.len() + 1).last().unwrap_or(step.node);
+            targets.insert(self.instantiation.location(target).row());
+        }
+        targets
     }
 
     /// The filed requests with a step in any of these rows.

@@ -11,7 +11,8 @@ use crate::error::Result;
 use crate::ids::ViewId;
 use crate::index::Rebuilt;
 use crate::instantiate::{Holds, Session};
-use crate::ledger::events::{self, NewEvent};
+use crate::ledger::Step;
+use crate::ledger::events::NewEvents;
 use crate::ledger::{Location, StepAction};
 use crate::time;
 
@@ -93,15 +94,18 @@ pub async fn run(
             rebuilt.push(Rebuilt { position: None, ..mark });
         }
         write::refresh(&session, &changes.views).await?;
-        let event = |output: &&Output| {
-            NewEvent::of_step(model, &output.location(model), StepAction::Rebuild)
-        };
-        events::append(leader, &free.iter().map(event).collect::<Vec<_>>()).await?;
+        let step = |output: &&Output| Step::new(output.location(model), StepAction::Rebuild, None);
+        let steps = Vec::from_iter(free.iter().map(step));
+        let mut events = NewEvents::default();
+        for step in &steps {
+            events.add_step(model, None, step);
+        }
+        events.append(leader).await?;
         leader.batch_execute("COMMIT").await?;
         engine.services.metrics.rebuilds.inc_by(free.len() as u64);
         Ok(rebuilt)
     };
-    let rebuilt = guarded(engine, leader, work).await?;
+    let rebuilt = guarded(engine, leader, Box::pin(work)).await?;
     engine.stream.mark_rebuilt(rebuilt).await?;
     Ok(passed_over)
 }

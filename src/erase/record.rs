@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use deadpool_postgres::ClientWrapper;
 use foldhash::HashSet;
+use futures_util::future::try_join3;
 use jiff::Timestamp;
-use serde_json::json;
 
+use super::Engine;
 use super::changes::Changes;
 use super::planning::{Planned, PlannedRequest};
 use crate::catalog::Model;
@@ -14,10 +15,11 @@ use crate::error::Result;
 use crate::follow::Services;
 use crate::index::ErasedCell;
 use crate::instantiate::Session;
-use crate::ledger::events::{self, NewEvent};
+use crate::ledger::events::NewEvents;
 use crate::ledger::requests::{self, Ending, RETENTION};
-use crate::ledger::{Phases, State, Step, StepAction, name_of, receipts};
+use crate::ledger::{Phases, State, Step, StepAction, Target, name_of, receipts};
 use crate::metrics::{Metrics, STATES};
+use crate::plan::{Edge, Link, Nature};
 use crate::stamp::Moment;
 use crate::time;
 
@@ -25,26 +27,37 @@ pub fn endings<'a>(requests: &'a [PlannedRequest]) -> Vec<Ending<'a>> {
     let mut endings = Vec::new();
     for PlannedRequest { job, verdict, .. } in requests {
         if let Some(filed) = &job.filed {
-            endings.push(Ending { filed, targets: &job.targets, verdict });
+            endings.push(Ending { job, filed, verdict });
         }
     }
     endings
 }
 
-/// Every write before `position` was taken into account.
+/// Every write before `position` was taken into account. Returns when an unstored request ended.
 pub async fn in_ledger(
     session: &Session<'_>,
     endings: &[Ending<'_>],
     last_receipt: receipts::Head,
     position: Moment,
-) -> Result<()> {
-    let receipts = receipts_of(session.model, endings, position);
-    tokio::try_join!(
+) -> Result<Option<Timestamp>> {
+    // The server works on the events while the receipts are being written out.
+    let appending = async {
+        tokio::task::yield_now().await;
+        receipts::append(
+            session.client,
+            last_receipt,
+            &receipts_of(session.model, endings, position),
+        )
+        .await
+    };
+    let ((), finished_at, ()) = try_join3(
         without_receipts(session.client, session.model, endings),
-        requests::file_deferred(session.client, endings, position),
-        receipts::append(session.client, last_receipt, &receipts)
-    )?;
-    Ok(())
+        requests::store_finished(session.client, endings),
+        appending,
+    )
+    .await?;
+    requests::file_deferred(session.client, endings, position).await?;
+    Ok(finished_at)
 }
 
 pub async fn without_receipts(
@@ -53,28 +66,22 @@ pub async fn without_receipts(
     endings: &[Ending<'_>],
 ) -> Result<()> {
     let events = events_of(model, endings);
-    tokio::try_join!(requests::finish(leader, endings), events::append(leader, &events))?;
+    tokio::try_join!(events.append(leader), requests::finish(leader, endings))?;
     Ok(())
 }
 
-fn events_of(model: &Model, endings: &[Ending]) -> Vec<NewEvent> {
-    let mut events = Vec::new();
+fn events_of<'a>(model: &Model, endings: &[Ending<'a>]) -> NewEvents<'a> {
+    let mut events = NewEvents::default();
     let mut announced = HashSet::default();
     for ending in endings {
-        let verdict = ending.verdict;
-        let request_id = Some(ending.filed.id);
+        let Ending { filed, verdict, .. } = *ending;
         if verdict.state == State::Blocked && ending.is_news() {
-            let payload = json!({ "reason": verdict.reason });
-            events.push(NewEvent { kind: "blocked", request_id, payload });
+            events.add_blocked(filed.id, verdict.reason.as_deref());
         }
-        for step in
-            verdict.steps.iter().filter(|step| step.rows > 0 || announced.insert(&step.location))
-        {
-            let mut event = NewEvent::of_step(model, &step.location, step.action);
-            if step.rows > 0 {
-                event.payload["rows"] = step.rows.into();
+        for step in &verdict.steps {
+            if step.rows > 0 || announced.insert(&step.location) {
+                events.add_step(model, Some(filed.id), step);
             }
-            events.push(NewEvent { request_id, ..event });
         }
     }
     events
@@ -82,12 +89,11 @@ fn events_of(model: &Model, endings: &[Ending]) -> Vec<NewEvent> {
 
 fn receipts_of(model: &Model, endings: &[Ending], position: Moment) -> Vec<receipts::Body> {
     let mut receipts = Vec::new();
-    for Ending { filed, targets, verdict } in endings {
+    for Ending { job, filed, verdict } in endings {
         if !matches!(verdict.state, State::Done | State::NotFound) {
             continue;
         }
-        let without_stays = |step: &Step| Step { stays: Vec::new(), ..step.clone() };
-        receipts.push(receipts::Body {
+        let mut body = receipts::Body {
             format: 1,
             request_id: filed.id,
             state: verdict.state,
@@ -98,11 +104,20 @@ fn receipts_of(model: &Model, endings: &[Ending], position: Moment) -> Vec<recei
             finished_at: Timestamp::now(),
             rules_digest: model.digest.clone(),
             position,
-            targets: targets.iter().chain(&filed.filing.removed).cloned().collect(),
+            targets: None,
             history: filed.filing.history,
-            steps: verdict.steps.iter().map(without_stays).collect(),
+            steps: None,
+            runs: None,
             deferred: verdict.deferred.clone(),
-        });
+        };
+        if job.is_round() {
+            body.set_round(&verdict.steps);
+        } else {
+            let without_stays = |step: &Step| Step { stays: Vec::new(), ..step.clone() };
+            body.targets = Some(job.targets.iter().chain(&filed.filing.removed).cloned().collect());
+            body.steps = Some(verdict.steps.iter().map(without_stays).collect());
+        }
+        receipts.push(body);
     }
     receipts
 }
@@ -129,6 +144,30 @@ pub fn count(metrics: &Metrics, planned: &Planned, changes: &Changes) {
     let steps = planned.requests.iter().flat_map(|request| &request.verdict.steps);
     let saved = steps.filter(|step| step.shared && step.action == StepAction::Rebuild);
     metrics.rebuilds_saved.inc_by(saved.count() as u64);
+    if rebuilt_cells + changes.views.len() > 0
+        && planned.requests.iter().any(|request| request.job.is_round())
+    {
+        metrics.rebuilds_saved.inc_by(saved_by_round(planned) as u64);
+    }
+}
+
+/// Against a rebuild for each row that feeds it. A round is one request, so no step is `shared`.
+fn saved_by_round(Planned { plan, instantiation, requests, views, .. }: &Planned) -> usize {
+    let graph = &instantiation.graph;
+    let mut feeding = HashSet::default();
+    for &node in &plan.nodes {
+        for Edge { link, node: fed } in graph.links_from(node) {
+            let is_rebuilt =
+                graph.nature(fed) == Some(Nature::Derived) && plan.nodes.contains(&fed);
+            if matches!(link, Link::Feeds(_)) && is_rebuilt {
+                feeding.insert((graph.row_of(node), fed));
+            }
+        }
+    }
+    let fed = HashSet::from_iter(feeding.iter().map(|(_, fed)| fed));
+    let targets: usize =
+        requests.iter().map(|request| Target::all_of(&request.verdict.steps).count()).sum();
+    feeding.len() - fed.len() + views.len() * targets.saturating_sub(1)
 }
 
 /// Logs and counts each request that has come to a new state.
@@ -156,11 +195,12 @@ pub fn report(services: &Services, endings: &[Ending]) {
     }
 }
 
-/// Lets `verify` recognise an erased value that comes back.
-pub fn remember_erased(services: &Services, planned: &Planned) -> Result<()> {
-    let keep = services.config.state.remember_erased;
+/// Lets `verify` recognise an erased value that comes back. The index is written aside, while the
+/// caller gets its answer or the next erasure runs.
+pub async fn remember_erased(engine: &Engine, planned: &Planned<'_>) {
+    let keep = engine.services.config.state.remember_erased;
     if keep.millis() == 0 {
-        return Ok(());
+        return;
     }
     let instantiation = &planned.instantiation;
     let mut erased = Vec::new();
@@ -176,5 +216,12 @@ pub fn remember_erased(services: &Services, planned: &Planned) -> Result<()> {
             });
         }
     }
-    services.index.remember_erased(&erased, keep.after(time::now()))
+    let index = engine.services.index.clone();
+    let turn = engine.remembering.clone().lock_owned().await;
+    tokio::task::spawn_blocking(move || {
+        if let Err(error) = index.remember_erased(&erased, keep.after(time::now())) {
+            tracing::error!("`verify` will not recognise {} erased values: {error}", erased.len());
+        }
+        drop(turn);
+    });
 }

@@ -68,5 +68,5 @@ async fn write_and_roll_back(
         }
         Ok(verdict)
     };
-    guarded_in(engine, client, process, work).await
+    guarded_in(engine, client, process, Box::pin(work)).await
 }

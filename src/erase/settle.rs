@@ -22,6 +22,7 @@ use crate::follow::Barrier;
 use crate::follow::snapshot::Snapshot;
 use crate::former::Former;
 use crate::instantiate::{Cutoff, Holds, Instantiation, Session};
+use crate::ledger::Location;
 use crate::ledger::requests::Job;
 use crate::stamp::Moment;
 
@@ -45,6 +46,10 @@ pub struct Settling<'a> {
     first_cutoff: Option<Moment>,
     /// The requests that need the rows in `locks.busy`.
     pub held_up: Vec<uuid::Uuid>,
+    /// The same, by the rows of their targets.
+    pub held_up_targets: HashSet<Location>,
+    /// It gives up as soon as one of its rows is locked, or has changed.
+    pub is_hasty: bool,
 }
 
 pub struct Settled<'a> {
@@ -63,6 +68,8 @@ impl<'a> Settling<'a> {
             cutoff: None,
             first_cutoff: None,
             held_up: Vec::new(),
+            held_up_targets: HashSet::default(),
+            is_hasty: false,
         }
     }
 
@@ -130,14 +137,22 @@ impl<'a> Settling<'a> {
         let mut instantiation = Instantiation::new(&session, holds);
         instantiation.unsure = self.unsure.clone();
         instantiation.cutoff = self.cutoff.clone();
-        let planned = plan(self.engine, &session, instantiation, jobs, erased).await?;
+        let planned = Box::pin(plan(self.engine, &session, instantiation, jobs, erased)).await?;
         Ok(Settled { changes: Changes::of(&planned), planned })
     }
 
     pub async fn lock(&mut self, planned: &Planned<'_>, changes: &Changes) -> Result<Acquired> {
+        if self.is_hasty {
+            let acquired = self.locks.acquire_free(self.session, changes).await?;
+            if !self.locks.busy.is_empty() {
+                return Err(Kind::Contention.error("its rows are in use"));
+            }
+            return Ok(acquired);
+        }
         let acquired = self.locks.acquire(self.session, changes).await;
         if acquired.is_err() {
             self.held_up = planned.requests_needing(&self.locks.busy);
+            self.held_up_targets = planned.targets_needing(&self.locks.busy);
         }
         acquired
     }
@@ -150,9 +165,8 @@ impl<'a> Settling<'a> {
         acquired: &Acquired,
         is_in_doubt: bool,
     ) -> Result<bool> {
-        // The barrier's own transaction is one that has ended.
         let now = Snapshot::take(self.session.client).await?;
-        if now.ended_since(&self.barrier.snapshot) <= 1 && !is_in_doubt {
+        if !self.barrier.has_others_ended_by(&now) && !is_in_doubt {
             return Ok(false);
         }
 
@@ -161,6 +175,9 @@ impl<'a> Settling<'a> {
         let first_unseen = now.lowest_ended_since(&self.barrier.snapshot);
         let changed = acquired.changed_by(first_unseen);
         let needs_stamps = !changed.is_empty() || is_in_doubt;
+        if needs_stamps && self.is_hasty {
+            return Err(Kind::Contention.error("its rows are in use"));
+        }
         if !needs_stamps && self.session.is_fed_by_debezium {
             return Ok(true);
         }

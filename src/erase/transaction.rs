@@ -15,9 +15,10 @@ use super::guard::guarded;
 use super::planning::{Planned, PlannedRequest};
 use super::settle::{Settled, Settling};
 use super::{Engine, end_state, rebuild, record, watching, write};
-use crate::catalog::LocationRef;
+use crate::catalog::{LocationRef, Model};
 use crate::error::{Kind, Result};
 use crate::failpoint;
+use crate::follow::Barrier;
 use crate::index::Rebuilt;
 use crate::instantiate::Session;
 use crate::ledger::requests;
@@ -33,13 +34,12 @@ pub enum Outcome {
 /// Runs these requests as one batch. After an error, they are either all as they were or all ended.
 pub async fn erase(engine: &Engine, leader: &ClientWrapper, ids: &[Uuid]) -> Result<Outcome> {
     let model = engine.services.catalog.model();
-    let started = Instant::now();
-    let barrier = engine.stream.catch_up(model.generation).await?;
-    engine.services.metrics.observe("catch_up", started.elapsed());
-    failpoint::hit("after-catch-up")?;
+    let barrier = catch_up(engine, &model).await?;
     let session = engine.session(leader, &model);
     let mut settling = Settling::new(engine, &session, barrier);
-    match guarded(engine, leader, settle_and_commit(engine, &session, &mut settling, ids)).await {
+    // Each layer around so large a future would otherwise copy it on the stack.
+    let work = Box::pin(settle_and_commit(engine, &session, &mut settling, ids));
+    match guarded(engine, leader, work).await {
         Ok(()) => Ok(Outcome::Committed),
         Err(error) if error.kind == Kind::Contention && !settling.held_up.is_empty() => {
             let row = LocationRef { row: settling.locks.busy.swap_remove(0), column: None };
@@ -53,6 +53,14 @@ pub async fn erase(engine: &Engine, leader: &ClientWrapper, ids: &[Uuid]) -> Res
     }
 }
 
+pub async fn catch_up(engine: &Engine, model: &Model) -> Result<Barrier> {
+    let started = Instant::now();
+    let barrier = engine.stream.catch_up(model.generation).await?;
+    engine.services.metrics.observe("catch_up", started.elapsed());
+    failpoint::hit("after-catch-up")?;
+    Ok(barrier)
+}
+
 async fn settle_and_commit(
     engine: &Engine,
     session: &Session<'_>,
@@ -62,17 +70,25 @@ async fn settle_and_commit(
     // Claiming locks the requests, so none can be cancelled half way.
     let jobs = requests::claim(session.client, session.model, ids).await?;
     let Settled { planned, changes } = settling.settle(&jobs).await?;
-    commit(engine, session, settling, planned, changes).await
+    commit(engine, session, settling, planned, changes).await?;
+    Ok(())
+}
+
+pub(super) struct Ended {
+    /// One for each request of the plan.
+    pub verdicts: Vec<Verdict>,
+    /// Of the one that had not been stored.
+    pub time: Option<jiff::Timestamp>,
 }
 
 /// Writes a plan whose rows are locked, with all that records it.
-async fn commit(
+pub(super) async fn commit(
     engine: &Engine,
     session: &Session<'_>,
     settling: &mut Settling<'_>,
     mut planned: Planned<'_>,
     changes: Changes,
-) -> Result<()> {
+) -> Result<Ended> {
     let leader = session.client;
     let started = Instant::now();
 
@@ -82,7 +98,8 @@ async fn commit(
 
     // The requests' states commit with their effects, which makes each happen exactly once.
     let endings = record::endings(&planned.requests);
-    record::in_ledger(session, &endings, last_receipt, settling.barrier.position).await?;
+    let time =
+        record::in_ledger(session, &endings, last_receipt, settling.barrier.position).await?;
     failpoint::hit("before-commit")?;
     leader.batch_execute("COMMIT").await?;
     failpoint::hit("after-commit")?;
@@ -101,8 +118,12 @@ async fn commit(
             engine.services.memory.inherit(key);
         }
     }
-    record::remember_erased(&engine.services, &planned)?;
-    engine.stream.mark_rebuilt(rebuilt).await
+    record::remember_erased(engine, &planned).await;
+    engine.stream.mark_rebuilt(rebuilt).await?;
+    Ok(Ended {
+        verdicts: planned.requests.into_iter().map(|request| request.verdict).collect(),
+        time,
+    })
 }
 
 /// What a transaction has written, and what it has read for the records.
@@ -129,7 +150,7 @@ pub(super) async fn apply(
     }
 
     // `done` means that it is gone, so this looks at what the writes and their triggers left.
-    let written = end_state::erase(engine, session, settling, planned, changes).await?;
+    let written = Box::pin(end_state::erase(engine, session, settling, planned, changes)).await?;
     let changes = &written.changes;
     failpoint::hit("after-write")?;
 

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use deadpool_postgres::{ClientWrapper, Pool};
 use tokio::sync::{Notify, mpsc, oneshot, watch};
@@ -64,7 +65,20 @@ pub struct Barrier {
     pub position: Moment,
     /// Taken just before it, so all that had committed then is in the index.
     pub snapshot: Snapshot,
+    /// The index is complete for this model.
+    pub generation: u64,
+    /// It was a transaction, and not merely the end of the log.
+    has_committed: bool,
 }
+
+impl Barrier {
+    pub fn has_others_ended_by(&self, now: &Snapshot) -> bool {
+        now.ended_since(&self.snapshot) > i64::from(self.has_committed)
+    }
+}
+
+/// How long the server gets to say that it has nothing more to send.
+const PATIENCE_WITHOUT_MARKER: Duration = Duration::from_millis(50);
 
 #[derive(Clone)]
 pub struct Handle {
@@ -89,9 +103,10 @@ pub fn stopped<T>(_: T) -> Error {
 pub(super) async fn commit_barrier(client: &ClientWrapper) -> Result<CommittedBarrier> {
     // The log is sent only once flushed, and need not wait for a standby.
     let emit = format!(
-        "SELECT {}, set_config('synchronous_commit', 'local', true),
+        "SELECT {}, {}, set_config('synchronous_commit', 'local', true),
                 (pg_logical_emit_message(true, 'p2e2.barrier', '') - '0/0')::int8 AS position",
-        Snapshot::OUTPUTS
+        Snapshot::OF_OTHERS,
+        Snapshot::OWN
     );
     let row = client.query_one(&client.prepare_cached(&emit).await?, &[]).await?;
     let position = row.get::<_, i64>("position").cast_unsigned();
@@ -105,10 +120,47 @@ impl Handle {
 
     /// Waits until the index holds every write committed so far, under that model or a newer one.
     pub async fn catch_up(&self, generation: u64) -> Result<Barrier> {
+        if !self.is_fed_by_debezium
+            && let Some(barrier) = self.reach_end_of_log(generation).await?
+        {
+            return Ok(barrier);
+        }
         let CommittedBarrier { position, snapshot } =
             commit_barrier(&*self.pool.get().await?).await?;
         let epoch = self.reach(position, generation).await?;
-        Ok(Barrier { position: Moment::new(epoch, position), snapshot })
+        Ok(Barrier {
+            position: Moment::new(epoch, position),
+            snapshot,
+            generation,
+            has_committed: true,
+        })
+    }
+
+    /// The server sends the log once it is flushed, and says when it has sent all. So if nothing is
+    /// unflushed, no marker is needed.
+    async fn reach_end_of_log(&self, generation: u64) -> Result<Option<Barrier>> {
+        let select = format!(
+            "SELECT {}, NULL::int8 AS own, (pg_current_wal_insert_lsn() - '0/0')::int8 AS end,
+                    (pg_current_wal_flush_lsn() - '0/0')::int8 AS flushed",
+            Snapshot::OF_OTHERS
+        );
+        let client = self.pool.get().await?;
+        let row = client.query_one(&client.prepare_cached(&select).await?, &[]).await?;
+        drop(client);
+        let end = row.get::<_, i64>("end").cast_unsigned();
+        if row.get::<_, i64>("flushed").cast_unsigned() < end {
+            return Ok(None);
+        }
+        let reaching = tokio::time::timeout(PATIENCE_WITHOUT_MARKER, self.reach(end, generation));
+        let Ok(epoch) = reaching.await else { return Ok(None) };
+        // The next record starts at the end, and can be a commit.
+        let position = Moment::new(epoch?, end - 1);
+        Ok(Some(Barrier {
+            position,
+            snapshot: Snapshot::read(&row),
+            generation,
+            has_committed: false,
+        }))
     }
 
     /// A moment that lies after the stamp of every commit so far, and before that of every later one.

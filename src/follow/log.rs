@@ -267,6 +267,7 @@ impl Follower {
 
     async fn stream(&mut self, mut stream: Replication) -> Result<()> {
         let mut timers = Timers::new();
+        let mut wanted = self.handle.wanted.subscribe();
         loop {
             // Wait for something to do. Chores come first, so that a busy stream cannot starve
             // them, but only between transactions, so that they never see half of one.
@@ -278,6 +279,11 @@ impl Follower {
                     let has_message = self.take_at_hand(change?, &mut stream).await?;
                     self.schedule(&mut timers, has_message);
                 }
+                // What someone has come to wait for may have arrived before.
+                Ok(()) = wanted.changed() => if *wanted.borrow() <= self.writer.checkpoint.position {
+                    timers.note_change();
+                    timers.hurry();
+                },
                 () = tokio::time::sleep_until(timers.next()), if is_between => {}
             }
             // The timers wait for the commit too.

@@ -16,22 +16,25 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    /// The outputs that [`read`](Self::read) takes. The last is the caller's own transaction,
-    /// which PostgreSQL never lists as running.
-    pub(super) const OUTPUTS: &str = "pg_snapshot_xmax(pg_current_snapshot())::text::int8 AS next,
-        ARRAY(SELECT pg_snapshot_xip(pg_current_snapshot())::text::int8) AS running,
-        pg_current_xact_id()::text::int8 AS own";
+    /// The outputs that [`read`](Self::read) takes.
+    pub(super) const OF_OTHERS: &str =
+        "pg_snapshot_xmax(pg_current_snapshot())::text::int8 AS next,
+        ARRAY(SELECT pg_snapshot_xip(pg_current_snapshot())::text::int8) AS running";
+    /// The caller's own transaction, which PostgreSQL never lists as running. NULL if it has none.
+    pub(super) const OWN: &str = "pg_current_xact_id()::text::int8 AS own";
 
     /// From within a transaction that is still open.
     pub async fn take(client: &ClientWrapper) -> Result<Self> {
-        let select = client.prepare_cached(&format!("SELECT {}", Self::OUTPUTS)).await?;
+        let select =
+            client.prepare_cached(&format!("SELECT {}, {}", Self::OF_OTHERS, Self::OWN)).await?;
         Ok(Self::read(&client.query_one(&select, &[]).await?))
     }
 
     pub(super) fn read(row: &tokio_postgres::Row) -> Self {
         let mut snapshot = Self { next: row.get("next"), running: row.get("running") };
-        let own: Xid = row.get("own");
-        if own < snapshot.next {
+        if let Some(own) = row.get::<_, Option<Xid>>("own")
+            && own < snapshot.next
+        {
             snapshot.running.push(own);
         }
         snapshot

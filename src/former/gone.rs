@@ -33,7 +33,7 @@ pub async fn gone(
     job: &Job,
     capture: Option<&Capture>,
 ) -> Result<Gone> {
-    let Some(filed) = job.filed.as_ref().filter(|filed| filed.filing.is_from_a_user()) else {
+    let Some(filed) = job.queued().filter(|filed| filed.filing.is_from_a_user()) else {
         return Ok(Gone::default());
     };
     let capture = match capture {

@@ -92,6 +92,7 @@ fn router(daemon: Arc<Daemon>, tokens: Tokens) -> Router {
         .route("/v1/expired", get(operations::expired))
         .route("/v1/events", get(operations::events))
         .route("/v1/receipts", get(operations::receipts))
+        .route("/v1/receipts/prune", post(operations::prune_receipts))
         .route("/v1/verification", get(operations::verification).post(operations::new_writes))
         .route("/v1/verification/judgements", post(operations::judgements))
         .route("/v1/backup", post(operations::backup))

@@ -141,13 +141,25 @@ pub(super) async fn receipts(
     State(daemon): Shared,
     Parameters(reading): Parameters<Reading>,
 ) -> Result<Json<Value>> {
-    let receipts = receipts::after(
-        &*daemon.pool.get().await?,
-        reading.after,
-        page_size(reading.limit)? as i64,
-    )
-    .await?;
-    Ok(Json(json!({ "receipts": receipts })))
+    let client = daemon.pool.get().await?;
+    let receipts =
+        receipts::after(&client, reading.after, page_size(reading.limit)? as i64).await?;
+    Ok(Json(json!({ "receipts": receipts, "pruned": receipts::last_pruned(&client).await? })))
+}
+
+/// The hash shows that the caller has seen the receipt, and so the chain up to it.
+pub(super) async fn prune_receipts(
+    State(daemon): Shared,
+    Body(through): Body<receipts::Head>,
+) -> Result<Json<Value>> {
+    let client = daemon.pool.get().await?;
+    let mut pruned = 0;
+    loop {
+        match receipts::prune(&client, &through).await? {
+            0 => return Ok(Json(json!({ "pruned": pruned }))),
+            count => pruned += count,
+        }
+    }
 }
 
 pub(super) async fn verification(State(daemon): Shared) -> Result<Json<Verification>> {

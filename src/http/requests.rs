@@ -12,7 +12,7 @@ use uuid::Uuid;
 use super::access::Access;
 use super::{Body, Id, Parameters, Shared};
 use crate::daemon::Daemon;
-use crate::daemon::intake::{NewRequest, resolved};
+use crate::daemon::intake::{NewRequest, Taken, resolved};
 use crate::erase::rehearse;
 use crate::erase::targets::Purpose;
 use crate::error::{Kind, Result};
@@ -62,10 +62,17 @@ pub(super) async fn file(
     State(daemon): Shared,
     Body(body): Body<NewRequest>,
 ) -> Result<(StatusCode, Json<Answer>)> {
-    let id = body.file(&daemon, "http").await?;
     if body.wait == Some(true) {
-        return Ok((StatusCode::OK, Json(once_ended(&daemon, id).await?)));
+        // A caller who hangs up has still asked, so this goes on without them.
+        let shared = daemon.clone();
+        let taking = tokio::spawn(async move { body.file_or_run(&shared, "http").await });
+        let answer = match taking.await.map_err(|_| Kind::Failed.error("filing panicked"))?? {
+            Taken::Filed(id) => once_ended(&daemon, id).await?,
+            Taken::Done(answer) => *answer,
+        };
+        return Ok((StatusCode::OK, Json(answer)));
     }
+    let id = body.file(&daemon, "http").await?;
     Ok((StatusCode::ACCEPTED, Json(stored_answer(&daemon, id).await?)))
 }
 

@@ -104,7 +104,6 @@ impl Index {
     }
 
     /// The records of many rows, in the order given. Each block is read once.
-    #[allow(dead_code, reason = "instantiation is about to use it")]
     pub fn rows(&self, ids: &[RowId]) -> Result<Vec<Option<RowRecord>>> {
         let mut in_order: Vec<(&RowId, usize)> = ids.iter().zip(0..).collect();
         in_order.sort_unstable();

@@ -60,6 +60,10 @@ pub struct Instantiation<'a> {
     row_nodes: HashMap<RowRef, Node>,
     cell_nodes: HashMap<CellInRow, Node>,
     successors: Successors,
+    /// The answers for rows that were named, until they are expanded.
+    loaded: HashMap<Node, Arc<Matches>>,
+    /// The stamps of the rows in the latest answers, until each has its node.
+    records: HashMap<RowRef, Option<RowRecord>>,
     /// Rows that may be kept, and have not been asked about yet.
     maybe_kept: Vec<Node>,
     /// Cells whose value is not the one that the index knows.
@@ -118,6 +122,8 @@ impl<'a> Instantiation<'a> {
             row_nodes: HashMap::default(),
             cell_nodes: HashMap::default(),
             successors: Successors::default(),
+            loaded: HashMap::default(),
+            records: HashMap::default(),
             maybe_kept: Vec::new(),
             doubted: HashSet::default(),
             has_unseen_loss: false,
@@ -198,10 +204,15 @@ impl<'a> Instantiation<'a> {
         wanted.sort_by_key(|location| location.row.table);
         for location in wanted {
             let row = &location.row;
-            match &answers[&Query::Rows(row.table)][&row.key].rows[..] {
+            let matches = &answers[&Query::Rows(row.table)][&row.key];
+            match &matches.rows[..] {
                 [] => {}
                 [found] => {
-                    nodes.insert(location.clone(), self.add(row.table, found, location.column)?);
+                    let node = self.add(row.table, found, location.column)?;
+                    if location.column.is_none() {
+                        self.loaded.insert(node, matches.clone());
+                    }
+                    nodes.insert(location.clone(), node);
                 }
                 _ => {
                     let table = &self.model.tables[row.table].display;
@@ -296,14 +307,19 @@ impl<'a> Instantiation<'a> {
             }
         }
         let key_of = |node: &Node| self.row(*node).address.key.clone();
-        let questions =
-            askers.iter().map(|(query, nodes)| (*query, nodes.iter().map(key_of).collect()));
-        let answers = self.fetch(session, &questions.collect()).await?;
+        let mut questions = BTreeMap::new();
+        for (&query, nodes) in &askers {
+            let unknown = nodes.iter().filter(|node| self.loaded_answer(**node, query).is_none());
+            questions.insert(query, unknown.map(key_of).collect());
+        }
+        let answers = self.fetch(session, &questions).await?;
 
         for (query, nodes) in askers {
             for node in nodes {
-                let matches = &answers[&query][&self.row(node).address.key];
-                self.add_matches(node, query, matches)?;
+                let known = self.loaded_answer(node, query);
+                let matches =
+                    known.unwrap_or_else(|| &answers[&query][&self.row(node).address.key]);
+                self.add_matches(node, query, &matches.clone())?;
             }
         }
         for &node in frontier {
@@ -313,6 +329,10 @@ impl<'a> Instantiation<'a> {
             }
         }
         session.require_within_limit(self.cells_read())
+    }
+
+    fn loaded_answer(&self, node: Node, query: Query) -> Option<&Arc<Matches>> {
+        if matches!(query, Query::Rows(_)) { self.loaded.get(&node) } else { None }
     }
 
     /// A cell depends on its instances, and a row on its cells, the rows that refer to it and
@@ -341,7 +361,9 @@ impl<'a> Instantiation<'a> {
         for (&query, keys) in questions {
             fetches.push(async move { Ok::<_, Error>((query, session.fetch(query, keys).await?)) });
         }
-        Ok(try_join_all(fetches).await?.into_iter().collect())
+        let answers = try_join_all(fetches).await?.into_iter().collect();
+        self.read_records(&answers)?;
+        Ok(answers)
     }
 
     fn add_matches(&mut self, asker: Node, query: Query, matches: &Matches) -> Result<()> {

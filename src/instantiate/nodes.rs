@@ -1,6 +1,8 @@
 //! Makes the node of a row or a cell, with its stamp and all that limits its erasure.
 
-use super::{CellInRow, FoundCell, Instantiation, RowInfo};
+use foldhash::HashMap;
+
+use super::{Answers, CellInRow, FoundCell, Instantiation, Query, RowInfo};
 use crate::catalog::{Action, Address, Column, RowRef, Table};
 use crate::error::Result;
 use crate::ids::{ColumnId, TableId};
@@ -8,6 +10,39 @@ use crate::plan::{Bar, Cell, Nature, Node, Row, Scrub};
 use crate::stamp::{Moment, Stamp};
 
 impl Instantiation<'_> {
+    /// Reads the stamps of all new rows at once, since the index is quickest in its own order.
+    pub(super) fn read_records(&mut self, answers: &HashMap<Query, Answers>) -> Result<()> {
+        let mut rows = Vec::new();
+        let mut ids = Vec::new();
+        let mut add = |table: TableId, address: &Address| {
+            let row = RowRef::new(table, &address.key);
+            if self.model.tables[table].followed && !self.row_nodes.contains_key(&row) {
+                ids.push(self.index.row_id(&self.model.tables[table], &address.locator));
+                rows.push(row);
+            }
+        };
+        for (query, answers) in answers {
+            let table = match *query {
+                Query::Instances(_) => None,
+                Query::Rows(table) => Some(table),
+                Query::Referrers(id) | Query::OwnReferrers(id) => {
+                    Some(self.model.references[id].child)
+                }
+                Query::Owners(id) => Some(self.model.references[id].parent),
+            };
+            for matches in answers.values() {
+                for (table, found) in table.iter().cycle().zip(&matches.rows) {
+                    add(*table, &found.address);
+                }
+                for member in matches.instances.iter().flatten() {
+                    add(member.column.table, &member.address);
+                }
+            }
+        }
+        self.records = rows.into_iter().zip(self.index.rows(&ids)?).collect();
+        Ok(())
+    }
+
     pub(super) fn row_node(&mut self, id: TableId, address: &Address) -> Result<Node> {
         let row_ref = RowRef::new(id, &address.key);
         if let Some(node) = self.row_nodes.get(&row_ref) {
@@ -17,9 +52,10 @@ impl Instantiation<'_> {
         let ghost = self.shadow.and_then(|shadow| shadow.ghost(&row_ref));
         let record = match ghost {
             Some(ghost) => ghost.record.clone(),
-            None if table.followed => {
-                self.index.row(&self.index.row_id(table, &address.locator))?
-            }
+            None if table.followed => match self.records.remove(&row_ref) {
+                Some(record) => record,
+                None => self.index.row(&self.index.row_id(table, &address.locator))?,
+            },
             None => None,
         };
         let is_ghost = ghost.is_some();

@@ -17,6 +17,25 @@ pub struct WholeRow {
     pub values: Values,
 }
 
+impl WholeRow {
+    /// The first outputs of a query that [`read`](Self::read) takes.
+    pub fn outputs(table: &Table, alias: &str) -> Vec<String> {
+        let mut outputs = Vec::from_iter(table.address_on(alias).iter().map(|part| printed(part)));
+        for column in &table.columns {
+            outputs.push(value::output(&format!("{alias}.{}", ident(&column.name))));
+        }
+        outputs
+    }
+
+    pub fn read(table: &Table, row: &tokio_postgres::Row) -> Self {
+        let parts = table.address.len();
+        let address = table.split_address((0..parts).map(|part| row.get(part)).collect());
+        let values = parts..parts + table.columns.len();
+        let values = values.map(|output| value::read(row, output).map(String::from)).collect();
+        Self { address, values }
+    }
+}
+
 /// What `redact` makes of one head in one instance.
 pub struct Redaction {
     pub key: Key,
@@ -46,19 +65,10 @@ impl Session<'_> {
         keys: &[Key],
     ) -> Result<HashMap<RowRef, WholeRow>> {
         let table = &self.model.tables[id];
-        let mut outputs: Vec<String> =
-            table.address_on("found").iter().map(|part| printed(part)).collect();
-        for column in &table.columns {
-            outputs.push(value::output(&format!("found.{}", ident(&column.name))));
-        }
         let mut rows = HashMap::default();
-        for row in self.select_by_key(table, outputs, keys).await? {
-            let address =
-                table.split_address((0..table.address.len()).map(|part| row.get(part)).collect());
-            let values = (table.address.len()..row.len())
-                .map(|output| value::read(&row, output).map(String::from))
-                .collect();
-            rows.insert(RowRef::new(id, &address.key), WholeRow { address, values });
+        for row in self.select_by_key(table, WholeRow::outputs(table, "found"), keys).await? {
+            let whole = WholeRow::read(table, &row);
+            rows.insert(RowRef::new(id, &whole.address.key), whole);
         }
         Ok(rows)
     }

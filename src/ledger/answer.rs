@@ -32,6 +32,14 @@ pub struct Missing {
     pub place: Option<usize>,
 }
 
+impl Target {
+    /// What a request must have named to get these steps.
+    pub fn all_of(steps: &[Step]) -> impl Iterator<Item = Self> {
+        let is_named = |step: &&Step| step.because.is_none() && !step.location.key.is_empty();
+        steps.iter().filter(is_named).map(|step| step.location.clone().into())
+    }
+}
+
 impl From<Location> for Target {
     fn from(Location { table, key, column }: Location) -> Self {
         Self { table, key, row: column.is_none(), column }
@@ -59,7 +67,7 @@ pub enum State {
     Failed,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum StepAction {
     Null,
@@ -184,6 +192,9 @@ pub struct Verdict {
     pub left_in_place: Vec<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub missing: Vec<Missing>,
+    /// For a round of expiries in a brief list: how many of its targets are left out.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub more_targets: usize,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub chain: Vec<ChainLink>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -230,6 +241,23 @@ impl Verdict {
     pub fn ended(state: State, reason: impl Display) -> Self {
         Self { state, reason: Some(reason.to_string()), ..Self::default() }
     }
+
+    /// A copy that spares the steps being copied.
+    pub fn without_steps(&self) -> Self {
+        Self {
+            reason: self.reason.clone(),
+            steps: Vec::new(),
+            left_in_place: self.left_in_place.clone(),
+            missing: self.missing.clone(),
+            chain: self.chain.clone(),
+            obstacles: self.obstacles.clone(),
+            deferred: self.deferred.clone(),
+            postponements: self.postponements.clone(),
+            warnings: self.warnings.clone(),
+            digest: self.digest.clone(),
+            ..*self
+        }
+    }
 }
 
 /// A plan or a request, as the API shows it.
@@ -268,6 +296,26 @@ pub struct Filing {
 }
 
 impl Filing {
+    /// For a request that is made now, and is due at once.
+    pub fn now(source: &str, requested_by: &str) -> Self {
+        // As exact as PostgreSQL will store it.
+        let now =
+            Timestamp::from_microsecond(Timestamp::now().as_microsecond()).unwrap_or_default();
+        Self {
+            source: source.to_owned(),
+            requested_by: requested_by.to_owned(),
+            idempotency_key: None,
+            created_at: now,
+            not_before: now,
+            deadline: now,
+            finished_at: None,
+            follows: None,
+            is_deferred: false,
+            history: None,
+            removed: Vec::new(),
+        }
+    }
+
     /// Not one that the daemon filed itself.
     pub fn is_from_a_user(&self) -> bool {
         matches!(self.source.as_str(), "http" | "sql" | "kafka")

@@ -10,6 +10,7 @@ pub mod receipts;
 mod removed;
 pub mod renames;
 pub mod requests;
+mod runs;
 
 pub use answer::*;
 pub use location::Location;
@@ -23,13 +24,28 @@ use crate::error::{Error, Kind, Result};
 use crate::stamp::Moment;
 
 /// The script that leads to each format from the one before it. Released ones never change.
-const MIGRATIONS: [&str; 2] = [include_str!("sql/format-1.sql"), include_str!("sql/format-2.sql")];
+const MIGRATIONS: [&str; 3] = [
+    include_str!("sql/format-1.sql"),
+    include_str!("sql/format-2.sql"),
+    include_str!("sql/format-3.sql"),
+];
 const FUNCTIONS: &str = include_str!("sql/functions.sql");
 const FORMAT: usize = MIGRATIONS.len();
 
-/// Every table of the newest format.
-pub const TABLES: [&str; 9] =
-    ["meta", "tables", "requests", "holds", "held_rows", "events", "receipts", "views", "renames"];
+/// Every table of the newest format. `events` is mostly a view.
+pub const TABLES: [&str; 11] = [
+    "meta",
+    "tables",
+    "requests",
+    "holds",
+    "held_rows",
+    "events",
+    "event_runs",
+    "event_keys",
+    "receipts",
+    "views",
+    "renames",
+];
 
 /// The first key of p2e2's advisory locks: "p2e2" in ASCII.
 pub const LOCK_SPACE: i32 = 0x7032_6532;
@@ -115,6 +131,11 @@ impl Installation {
         let script = format!("{create}{}{FUNCTIONS}", MIGRATIONS[format..].concat());
         let doing =
             if format == 0 { "creating the p2e2 schema" } else { "upgrading the p2e2 schema" };
+        if format > 0 {
+            tracing::info!(
+                "{doing} from format {format} to {FORMAT}, which copies its events once"
+            );
+        }
         client
             .batch_execute(&script)
             .await

@@ -5,9 +5,10 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::runs::{self, StepRun};
 use super::{Deferred, State, Step, Target};
 use crate::digest::sha256;
-use crate::error::Result;
+use crate::error::{Kind, Result};
 use crate::stamp::Moment;
 
 const FIRST_PREVIOUS: &str = "0000000000000000000000000000000000000000000000000000000000000000";
@@ -27,12 +28,36 @@ pub struct Body {
     pub rules_digest: String,
     /// Every write before this position was taken into account.
     pub position: Moment,
-    pub targets: Vec<Target>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub targets: Option<Vec<Target>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub history: Option<bool>,
-    pub steps: Vec<Step>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub steps: Option<Vec<Step>>,
+    /// In format 2, which is for rounds of expiries, these stand for the targets and the steps.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub runs: Option<Vec<StepRun>>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub deferred: Vec<Deferred>,
+}
+
+/// What a request named and did, whatever the format.
+pub struct Work {
+    pub targets: Vec<Target>,
+    pub steps: Vec<Step>,
+}
+
+impl Body {
+    pub fn set_round(&mut self, steps: &[Step]) {
+        self.format = 2;
+        self.runs = Some(runs::pack(steps));
+    }
+
+    pub fn take_work(&mut self) -> Work {
+        let steps = self.runs.take().map(runs::unpack).or(self.steps.take()).unwrap_or_default();
+        let targets = self.targets.take().unwrap_or_else(|| Target::all_of(&steps).collect());
+        Work { targets, steps }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -43,22 +68,34 @@ pub struct Receipt {
     pub body: String,
     pub previous: String,
     pub hash: String,
+    /// The receipts before it have been pruned, so an export may begin with it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub follows_pruned: bool,
+}
+
+/// All that the chain's check needs of a body.
+#[derive(Deserialize)]
+struct Subject {
+    request_id: Uuid,
 }
 
 impl Receipt {
+    pub fn head(&self) -> Head {
+        Head { seq: self.seq, hash: self.hash.clone() }
+    }
+
     fn expected_hash(&self) -> String {
         sha256(&[&self.previous, &self.body])
     }
 
     /// What is wrong with it as the successor of `before`.
-    pub fn flaw(&self, before: Option<&Receipt>) -> Option<String> {
-        let seq = before.map_or(1, |before| before.seq.saturating_add(1));
-        let previous = before.map_or(FIRST_PREVIOUS, |before| &before.hash);
+    pub fn flaw(&self, before: &Head) -> Option<String> {
+        let subject = serde_json::from_str::<Subject>(&self.body);
         if self.hash != self.expected_hash()
-            || self.read().is_none_or(|body| body.request_id != self.request_id)
+            || !subject.is_ok_and(|subject| subject.request_id == self.request_id)
         {
             Some(format!("receipt {} has been altered", self.seq))
-        } else if self.seq != seq || self.previous != previous {
+        } else if self.seq != before.seq.saturating_add(1) || self.previous != before.hash {
             Some(format!(
                 "the chain breaks before receipt {}: an earlier one is missing or was replaced",
                 self.seq
@@ -73,18 +110,60 @@ impl Receipt {
     }
 }
 
-/// The last receipt of the chain.
+/// The last receipt of a chain, or of its beginning.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Head {
     pub seq: i64,
     pub hash: String,
 }
 
+impl Default for Head {
+    fn default() -> Self {
+        Self { seq: 0, hash: FIRST_PREVIOUS.to_owned() }
+    }
+}
+
+const PRUNED: &str =
+    "SELECT pruned_seq AS seq, pruned_hash AS hash FROM p2e2.meta WHERE pruned_seq > 0";
+
+async fn select_head(client: &ClientWrapper, select: &str) -> Result<Head> {
+    let row = client.query_opt(&client.prepare_cached(select).await?, &[]).await?;
+    Ok(row.map(|row| Head { seq: row.get("seq"), hash: row.get("hash") }).unwrap_or_default())
+}
+
 pub async fn head(client: &ClientWrapper) -> Result<Head> {
-    let select = "SELECT seq, hash FROM p2e2.receipts ORDER BY seq DESC LIMIT 1";
-    Ok(match client.query_opt(&client.prepare_cached(select).await?, &[]).await? {
-        Some(row) => Head { seq: row.get("seq"), hash: row.get("hash") },
-        None => Head { seq: 0, hash: FIRST_PREVIOUS.to_owned() },
-    })
+    let last = "SELECT seq, hash FROM p2e2.receipts ORDER BY seq DESC LIMIT 1";
+    select_head(client, &format!("({last}) UNION ALL {PRUNED} LIMIT 1")).await
+}
+
+/// Where the receipts that are still there go on from.
+pub async fn last_pruned(client: &ClientWrapper) -> Result<Head> {
+    select_head(client, PRUNED).await
+}
+
+/// Deletes some of the receipts up to `through`, with their requests. Returns how many.
+pub async fn prune(client: &ClientWrapper, through: &Head) -> Result<u64> {
+    if through.seq <= last_pruned(client).await?.seq {
+        return Ok(0);
+    }
+    // One statement, so that the chain is whole at every moment.
+    let delete = "
+        WITH gone AS (DELETE FROM p2e2.receipts
+                      WHERE seq <= least($1, (SELECT min(seq) + 999 FROM p2e2.receipts))
+                        AND EXISTS (SELECT FROM p2e2.receipts WHERE (seq, hash) = ($1, $2))
+                      RETURNING seq, hash, request_id),
+             requests AS (DELETE FROM p2e2.requests WHERE id IN (SELECT request_id FROM gone)),
+             noted AS (UPDATE p2e2.meta SET pruned_seq = seq, pruned_hash = hash
+                       FROM (SELECT seq, hash FROM gone ORDER BY seq DESC LIMIT 1) last WHERE seq > pruned_seq)
+        SELECT count(*) FROM gone";
+    let count: i64 = client.query_one(delete, &[&through.seq, &through.hash]).await?.get(0);
+    if count == 0 {
+        return Err(Kind::Conflict.error(format!(
+            "the database has no receipt {} with that hash; export again, and prune with that file",
+            through.seq
+        )));
+    }
+    Ok(count.unsigned_abs())
 }
 
 pub async fn append(leader: &ClientWrapper, head: Head, bodies: &[Body]) -> Result<()> {
@@ -101,6 +180,7 @@ pub async fn append(leader: &ClientWrapper, head: Head, bodies: &[Body]) -> Resu
             body: serde_json::to_string(body)?,
             previous,
             hash: String::new(),
+            follows_pruned: false,
         };
         receipt.hash = receipt.expected_hash();
         previous = receipt.hash.clone();
@@ -123,7 +203,8 @@ pub async fn append(leader: &ClientWrapper, head: Head, bodies: &[Body]) -> Resu
 }
 
 pub async fn after(client: &ClientWrapper, seq: i64, limit: i64) -> Result<Vec<Receipt>> {
-    let select = "SELECT seq, request_id, body, previous, hash FROM p2e2.receipts WHERE seq > $1 ORDER BY seq LIMIT $2";
+    let select = "SELECT seq, request_id, body, previous, hash, seq > 1 AND seq = (SELECT pruned_seq + 1 FROM p2e2.meta)
+                  FROM p2e2.receipts WHERE seq > $1 ORDER BY seq LIMIT $2";
     let rows = client.query(select, &[&seq, &limit]).await?;
     let receipt = |row: &tokio_postgres::Row| Receipt {
         seq: row.get(0),
@@ -131,6 +212,7 @@ pub async fn after(client: &ClientWrapper, seq: i64, limit: i64) -> Result<Vec<R
         body: row.get(2),
         previous: row.get(3),
         hash: row.get(4),
+        follows_pruned: row.get(5),
     };
     Ok(rows.iter().map(receipt).collect())
 }
@@ -157,7 +239,14 @@ pub fn parse_export(text: &str) -> Result<Vec<Receipt>, String> {
         let receipt = serde_json::from_str::<Receipt>(line).map_err(|_| {
             format!("line {} is not a receipt from `p2e2 receipts export`", index + 1)
         })?;
-        if let Some(flaw) = receipt.flaw(receipts.last()) {
+        let before = match receipts.last() {
+            Some(last) => last.head(),
+            None if receipt.follows_pruned => {
+                Head { seq: receipt.seq.saturating_sub(1), hash: receipt.previous.clone() }
+            }
+            None => Head::default(),
+        };
+        if let Some(flaw) = receipt.flaw(&before) {
             return Err(format!("line {}: {flaw}", index + 1));
         }
         receipts.push(receipt);

@@ -75,7 +75,7 @@ pub async fn note(transaction: &Transaction<'_>, model: &Model) -> Result<()> {
     transaction.execute("UPDATE p2e2.meta SET names = $1", &[&Json(&now)]).await?;
     if !migration.is_empty() {
         let insert = "INSERT INTO p2e2.renames (after_receipt, tables)
-                      SELECT coalesce(max(seq), 0), $1 FROM p2e2.receipts";
+                      SELECT coalesce(max(seq), (SELECT pruned_seq FROM p2e2.meta)), $1 FROM p2e2.receipts";
         transaction.execute(insert, &[&Json(&migration)]).await?;
     }
     Ok(())

@@ -109,11 +109,11 @@ fn a_backlog_is_announced_and_drains_in_bounded_batches_between_requests() {
             "SELECT seq FROM p2e2.receipts WHERE request_id = '{}'",
             text(&request["id"])
         )),
-        "51"
+        "2"
     );
     assert_eq!(
         world.one(
-            "SELECT max(n) FROM (SELECT count(*) n FROM p2e2.requests GROUP BY xmin::text) batches"
+            "SELECT max(n) FROM (SELECT count(*) n FROM p2e2.events GROUP BY request_id) rounds"
         ),
         "50"
     );

@@ -70,7 +70,7 @@ impl<'a> Explainer<'a> {
             solver: Some(self.plan.solver),
             older: older.len(),
             left_in_place: self.left_in_place(goal),
-            digest: Some(digest(&steps, &deferred)),
+            digest: (!job.is_round()).then(|| digest(&steps, &deferred)),
             warnings: self.warnings(goal, found),
             steps,
             deferred,
@@ -316,8 +316,16 @@ impl<'a> Explainer<'a> {
 
 /// Names what the steps do and what is deferred, whatever their order and reasons.
 fn digest(steps: &[Step], deferred: &[Deferred]) -> String {
+    #[derive(serde::Serialize)]
+    struct Sorted<'a> {
+        column: &'a Option<String>,
+        key: &'a [String],
+        table: &'a str,
+    }
     let effect = |step: &Step| {
-        let effect = serde_json::json!([step.location, step.action]).to_string();
+        let Location { table, key, column } = &step.location;
+        let effect = (Sorted { column, key, table }, step.action);
+        let effect = serde_json::to_string(&effect).unwrap_or_default();
         if step.rows > 0 { format!("{effect}{}", step.rows) } else { effect }
     };
     let mut effects: Vec<String> = steps.iter().map(effect).collect();

@@ -10,7 +10,7 @@ use serde::Serialize;
 use tokio_postgres::types::Json;
 use uuid::Uuid;
 
-use super::Ending;
+use super::{Ending, RETENTION};
 use crate::error::Result;
 use crate::ledger::{Postponement, Removed, RemovedLink, State, Target};
 use crate::stamp::Moment;
@@ -46,7 +46,8 @@ pub async fn file_deferred(
     for Ending { filed, verdict, .. } in endings.iter().filter(|it| it.verdict.state == State::Done)
     {
         // All the targets of any other request come from one person.
-        let together = if filed.filing.is_from_a_user() { 1 } else { usize::MAX };
+        let is_of_many = filed.filing.is_from_a_user() || filed.filing.source == RETENTION;
+        let together = if is_of_many { 1 } else { usize::MAX };
         let groups = verdict.postponements.chunks(together);
         follow_ups.extend(groups.filter_map(|parts| follow_up(filed.id, parts, position)));
     }

@@ -6,7 +6,7 @@ use tokio_postgres::Row;
 use tokio_postgres::types::Json;
 use uuid::Uuid;
 
-use super::{FILING, filing, json, variant};
+use super::{FILING, RETENTION, filing, json, variant};
 use crate::catalog::{Model, Table};
 use crate::error::Result;
 use crate::ids::Oid;
@@ -32,6 +32,37 @@ pub struct Job {
 }
 
 impl Job {
+    /// One that is stored only when it is done.
+    pub fn unstored(targets: Vec<Target>, filing: Filing) -> Self {
+        let filed = Filed {
+            id: Uuid::new_v4(),
+            is_stored: false,
+            moment: Moment::BEGINNING,
+            state: State::Pending,
+            reason: None,
+            attempts: 0,
+            plan_digest: None,
+            noted: None,
+            filer_wrote: false,
+            origins: Vec::new(),
+            own_targets: targets.len(),
+            lost: None,
+            filing,
+        };
+        Self { targets, filed: Some(filed), ..Self::default() }
+    }
+
+    /// Many expiries as one request. Its targets are the steps that have no `because`.
+    pub fn is_round(&self) -> bool {
+        self.targets.len() > 1
+            && self.filed.as_ref().is_some_and(|filed| filed.filing.source == RETENTION)
+    }
+
+    /// The request, if it has been in the queue. Only then can its rows have changed meanwhile.
+    pub fn queued(&self) -> Option<&Filed> {
+        self.filed.as_ref().filter(|filed| filed.is_stored)
+    }
+
     /// Nil for a plan alone.
     pub fn id(&self) -> Uuid {
         self.filed.as_ref().map(|filed| filed.id).unwrap_or_default()
@@ -48,6 +79,7 @@ impl Job {
 #[derive(Clone, Debug)]
 pub struct Filed {
     pub id: Uuid,
+    pub is_stored: bool,
     pub moment: Moment,
     pub state: State,
     pub reason: Option<String>,
@@ -99,6 +131,7 @@ fn job(row: &Row, model: &Model) -> Result<Job> {
         horizon: None,
         filed: Some(Filed {
             id: row.get("id"),
+            is_stored: true,
             moment: moment(row, "filed_epoch", "filed_position"),
             state: variant(row, "state")?,
             reason: row.get("reason"),

@@ -1,10 +1,13 @@
 //! `p2e2.requests`: one queue for every source of requests.
 
 mod deferred;
+mod endings;
 mod jobs;
 
 use deadpool_postgres::ClientWrapper;
 pub use deferred::file_deferred;
+use endings::StepStays;
+pub use endings::{Ending, finish, prune, store_finished};
 use jiff::Timestamp;
 pub use jobs::{
     Filed, Job, Retargeted, claim, mark_lost, note, open_job, open_of_users, open_with_rows,
@@ -17,6 +20,7 @@ use tokio_postgres::types::Json;
 use uuid::Uuid;
 
 use super::encoding::storable;
+use super::receipts::Body;
 use super::{Answer, Filing, Missing, Removed, State, Target, Verdict, moment, name_of};
 use crate::catalog::Key;
 use crate::error::{Kind, Result};
@@ -146,26 +150,46 @@ pub async fn file_own(client: &ClientWrapper, source: &str, requests: &[OwnReque
     Ok(())
 }
 
+/// The receipt of a request whose steps are kept there alone.
+const RECEIPT: &str =
+    "(SELECT body FROM p2e2.receipts WHERE request_id = id AND stays IS NOT NULL)";
+
 fn answer(row: &Row) -> Result<Answer> {
-    let verdict = Verdict {
+    let mut verdict = Verdict {
         state: variant(row, "state")?,
         reason: row.get("reason"),
         ..json(row, "result")?.unwrap_or_default()
     };
-    Ok(Answer {
-        id: row.get("id"),
-        verdict,
-        targets: json(row, "targets")?.unwrap_or_default(),
-        filing: Some(filing(row)?),
-    })
+    let mut targets = json(row, "targets")?.unwrap_or_default();
+    if let Some(body) = row.get::<_, Option<&str>>("receipt") {
+        let mut body: Body = serde_json::from_str(body)?;
+        let is_round = body.runs.is_some();
+        let work = body.take_work();
+        verdict.steps = work.steps;
+        if is_round {
+            targets = work.targets;
+            verdict.more_targets = 0;
+        }
+        for StepStays { place, stays } in json::<Vec<_>>(row, "stays")?.unwrap_or_default() {
+            if let Some(step) = verdict.steps.get_mut(place) {
+                step.stays = stays;
+            }
+        }
+    }
+    Ok(Answer { id: row.get("id"), verdict, targets, filing: Some(filing(row)?) })
 }
 
 pub async fn get(client: &ClientWrapper, id: Uuid) -> Result<Answer> {
     let select = format!(
-        "SELECT id, state, reason, result, targets, {FILING} FROM p2e2.requests WHERE id = $1"
+        "SELECT id, state, reason, result, targets, stays, {RECEIPT} AS receipt, {FILING} FROM p2e2.requests WHERE id = $1"
     );
     let row = client.query_opt(&client.prepare_cached(&select).await?, &[&id]).await?;
     answer(&row.ok_or_else(|| Kind::NotFound.error(format!("there is no request {id}")))?)
+}
+
+pub async fn has_key(client: &ClientWrapper, idempotency_key: &str) -> Result<bool> {
+    let select = "SELECT EXISTS (SELECT FROM p2e2.requests WHERE idempotency_key = $1)";
+    Ok(client.query_one(&client.prepare_cached(select).await?, &[&idempotency_key]).await?.get(0))
 }
 
 #[derive(Serialize, serde::Deserialize)]
@@ -184,7 +208,8 @@ pub async fn list(
     brief: bool,
 ) -> Result<Page> {
     let select = format!(
-        "SELECT id, seq, state, reason, CASE WHEN $4 THEN result - 'steps' ELSE result END AS result, targets, {FILING}
+        "SELECT id, seq, state, reason, CASE WHEN $4 THEN result - 'steps' ELSE result END AS result, targets,
+                stays, CASE WHEN NOT $4 THEN {RECEIPT} END AS receipt, {FILING}
          FROM p2e2.requests WHERE ($1::text IS NULL OR state = $1) AND seq < $2 ORDER BY seq DESC LIMIT $3"
     );
     let mut rows = client
@@ -316,36 +341,6 @@ pub async fn ready(
         group: row.get("batch"),
     };
     Ok(Queue { ready: rows.iter().map(ready).collect(), more_in: next.get(0) })
-}
-
-/// How one request came out.
-pub struct Ending<'a> {
-    pub filed: &'a Filed,
-    pub targets: &'a [Target],
-    pub verdict: &'a Verdict,
-}
-
-impl Ending<'_> {
-    /// A blocked request is planned again and again, and mostly with the same result.
-    pub fn is_news(&self) -> bool {
-        self.filed.state != self.verdict.state || self.filed.reason != self.verdict.reason
-    }
-}
-
-/// Records how each request ended. The daemon's own requests are tried again later, since nobody
-/// else would.
-pub async fn finish(client: &ClientWrapper, endings: &[Ending<'_>]) -> Result<()> {
-    let update = "
-        UPDATE p2e2.requests SET state = ended.result->>'state', reason = ended.result->>'reason', result = ended.result,
-               attempts = attempts + 1, noted = CASE WHEN ended.result->>'state' IN ('blocked', 'failed') THEN noted END,
-               finished_at = CASE WHEN ended.result->>'state' <> 'blocked' THEN clock_timestamp() END,
-               retry_at = CASE WHEN source IN ('retention', 'application', 'follow_up') AND ended.result->>'state' IN ('blocked', 'failed')
-                               THEN now() + least(interval '5 s' * 2 ^ least(attempts, 20), interval '1 h') END
-        FROM unnest($1::uuid[], $2::jsonb[]) ended(id, result) WHERE requests.id = ended.id AND requests.id = ANY($1)";
-    let ids: Vec<Uuid> = endings.iter().map(|ending| ending.filed.id).collect();
-    let results: Vec<Json<&Verdict>> = endings.iter().map(|ending| Json(ending.verdict)).collect();
-    client.execute(&client.prepare_cached(update).await?, &[&ids, &results]).await?;
-    Ok(())
 }
 
 /// Leaves requests waiting, for longer each time.

@@ -136,4 +136,30 @@ CREATE OR REPLACE FUNCTION p2e2.erase_with(table_name text, key text[], column_n
 RETURNS uuid LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp
 AS 'SELECT p2e2.file_target(table_name, key, column_name, history)';
 
+-- Adds events. Each has a place in `runs`, from 0, and a key as p2e2.event_keys has it.
+CREATE OR REPLACE FUNCTION p2e2.append_events(runs jsonb, places int[], keys text[]) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    first bigint;
+    last bigint;
+BEGIN
+    IF (SELECT relkind = 'v' FROM pg_class WHERE oid = 'p2e2.events'::regclass) THEN
+        first := nextval('p2e2.event_seq');
+        last := setval('p2e2.event_seq', first + cardinality(places) - 1);
+        INSERT INTO p2e2.event_runs SELECT first + place, last, kind, request_id, payload, has_bare_keys
+        FROM jsonb_to_recordset(runs) run(place int, kind text, request_id uuid, payload jsonb, has_bare_keys boolean);
+        INSERT INTO p2e2.event_keys SELECT first + n - 1, first + place, key FROM unnest(places, keys) WITH ORDINALITY event(place, key, n);
+    ELSE
+        INSERT INTO p2e2.events (kind, request_id, payload)
+        SELECT kind, request_id, CASE WHEN key IS NULL THEN payload
+                                      WHEN has_bare_keys THEN payload || jsonb_build_object('key', ARRAY[key])
+                                      ELSE payload || jsonb_build_object('key', key::jsonb) END
+        FROM unnest(places, keys) WITH ORDINALITY event(place, key, n)
+        JOIN jsonb_to_recordset(runs) run(place int, kind text, request_id uuid, payload jsonb, has_bare_keys boolean) USING (place)
+        ORDER BY n;
+        last := (SELECT max(seq) FROM p2e2.events);
+    END IF;
+    PERFORM pg_notify('p2e2_events', last::text);
+END $$;
+
 REVOKE ALL ON ALL FUNCTIONS IN SCHEMA p2e2 FROM PUBLIC;
