@@ -1,0 +1,131 @@
+//! Many expiries go as one request, and only what cannot go is split off.
+
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+const VISITS: &str = "
+    CREATE TABLE visit (id int PRIMARY KEY, at timestamptz, ip text);
+    CREATE TABLE hit (visit int REFERENCES visit, n int, PRIMARY KEY (visit, n));
+    INSERT INTO visit SELECT n, '2001-01-01', 'ip' || n FROM generate_series(1, 120) n;
+    INSERT INTO hit SELECT id, 1 FROM visit;";
+
+fn config(retain: &str) -> String {
+    format!(
+        "[erasure]\nbatch_size = 100\n[tables.hit]\nowned_by = ['visit']\n[tables.visit]\nwritten_at = 'at'\n{retain}"
+    )
+}
+
+fn rounds(world: &World) -> Vec<Value> {
+    world.get("/v1/requests?state=done")["requests"].as_array().unwrap().clone()
+}
+
+#[test]
+fn a_round_has_one_receipt_an_event_for_each_row_and_an_answer_like_any_other() {
+    let world = World::running(VISITS, &config("retain = '1y'"));
+    world.wait_for("SELECT count(*) FROM visit", "0");
+    assert_eq!(world.one("SELECT count(*), sum(length(body)) < 5000 FROM p2e2.receipts"), "2|t");
+    assert_eq!(
+        world.one("SELECT count(DISTINCT payload), max(seq), count(DISTINCT request_id) FROM p2e2.events WHERE kind = 'erased'"),
+        "240|240|2"
+    );
+    let event: Value = serde_json::from_str(
+        &world.one("SELECT payload FROM p2e2.events WHERE payload->'key' = '[\"7\", \"1\"]'"),
+    )
+    .unwrap();
+    assert_eq!(
+        event,
+        json!({ "table": "public.hit", "key": ["7", "1"], "column": null, "action": "delete_row" })
+    );
+
+    let full = &rounds(&world)[1];
+    assert_eq!((steps(full).len(), full["targets"].as_array().unwrap().len()), (200, 100));
+    let is_hit = |step: &&Value| step["key"] == json!(["7", "1"]);
+    let hit = full["steps"].as_array().unwrap().iter().find(is_hit).unwrap();
+    assert_eq!(spot(&hit["because"]), "visit[7]");
+    let brief = &world.get("/v1/requests?brief=true")["requests"][1];
+    assert_eq!(
+        (brief["targets"].as_array().unwrap().len(), &brief["more_targets"]),
+        (10, &json!(90))
+    );
+
+    // What comes back is found, and a replay erases it again.
+    world.ok("receipts export receipts.jsonl");
+    world.restart_with(&config(""));
+    assert_has(&world.ok("verify"), &["2 receipts and 240 erasures checked"]);
+    world.sql("INSERT INTO visit VALUES (7, '2001-01-01', 'ip7')");
+    assert_has(&world.cli("verify").out, &["public.visit[7], erased by request"]);
+    world.ok("receipts replay receipts.jsonl --all");
+    assert_eq!(world.one("SELECT count(*) FROM visit"), "0");
+}
+
+#[test]
+fn a_held_a_refused_and_a_locked_row_get_requests_of_their_own_and_the_rest_goes() {
+    let refusal = trigger(
+        "guard",
+        "BEFORE DELETE ON visit",
+        "IF OLD.id = 50 THEN RAISE 'no'; END IF; RETURN OLD;",
+    );
+    let world = World::running(&format!("{VISITS} {refusal}"), &config(""));
+    let hold =
+        world.post("/v1/holds", json!({ "targets": [target("hit[3, 1]")], "reason": "audit" }));
+    let mut application = world.begin("SELECT FROM hit WHERE visit = 110 FOR UPDATE");
+    world.restart_with(&config("retain = '1y'"));
+
+    world.wait_for("SELECT array_agg(id ORDER BY id) FROM visit", "{3,50,110}");
+    world.wait_for(
+        "SELECT string_agg(concat(targets->0->'key'->>0, ':', jsonb_array_length(targets)), ' ' ORDER BY (targets->0->'key'->>0)::int)
+         FROM p2e2.requests WHERE state <> 'done'",
+        "3:1 50:1 110:1",
+    );
+    assert!(rounds(&world).len() < 12);
+    application.batch_execute("COMMIT").unwrap();
+    world.ok(&format!("hold release {}", text(&hold["holds"][0]["id"])));
+    world.wait_for("SELECT array_agg(id) FROM visit", "{50}");
+}
+
+#[test]
+fn however_many_rows_a_trigger_refuses_only_those_are_split_off() {
+    let refusal = trigger(
+        "guard",
+        "BEFORE DELETE ON visit",
+        "IF OLD.id % 6 = 0 THEN RAISE 'no'; END IF; RETURN OLD;",
+    );
+    let world = World::running(&format!("{VISITS} {refusal}"), &config("retain = '1y'"));
+    world.wait_for("SELECT count(*), count(*) FILTER (WHERE id % 6 = 0) FROM visit", "20|20");
+    world.wait_for("SELECT count(*) FROM p2e2.requests WHERE state <> 'done'", "20");
+    assert!(rounds(&world).len() <= 60);
+}
+
+#[test]
+fn a_kill_around_the_commit_of_a_round_neither_loses_nor_repeats_it() {
+    for failpoint in ["before-commit", "after-commit"] {
+        let world = World::running(VISITS, &config(""));
+        world.stop();
+        world.configure(&config("retain = '1y'")).arm(failpoint, "abort");
+        world.spawn();
+        world.wait_until_hit(failpoint);
+        world.kill();
+        world.start();
+        world.wait_for("SELECT count(*) FROM visit", "0");
+        assert_eq!(
+            world.one("SELECT count(*), count(DISTINCT payload) FROM p2e2.events"),
+            "240|240"
+        );
+        assert_has(&world.ok("verify"), &["240 erasures checked"]);
+    }
+}
+
+#[test]
+fn a_locked_table_holds_up_its_expiries_and_no_request() {
+    let world = World::running(
+        &format!("{VISITS} {PAIR} INSERT INTO pair VALUES (1, 'x', 'x')"),
+        &(config("") + &pair_rule()),
+    );
+    world.stop();
+    let mut migration = world.begin("LOCK hit IN SHARE MODE");
+    world.configure(&(config("retain = '1y'") + &pair_rule())).start();
+    assert_eq!(steps(&world.erase("pair[1].a")).len(), 2);
+    migration.batch_execute("COMMIT").unwrap();
+    world.wait_for("SELECT count(*) FROM visit", "0");
+}
