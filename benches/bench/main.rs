@@ -1,4 +1,4 @@
-//! The figures of `docs/performance.md`, from the release binary on a private PostgreSQL with
+//! The figures of `docs/performance.md` and `docs/experiments.md`, from the release binary on a private PostgreSQL with
 //! `fsync` on. Arguments choose benchmarks by name; the output is Markdown.
 
 mod advice;
@@ -8,6 +8,7 @@ mod erasure;
 mod ingest;
 mod paper;
 mod plot;
+mod retention;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../../tests/integration/support/mod.rs"]
 mod support;
@@ -26,7 +27,7 @@ static SERVER: LazyLock<Arc<PrivateServer>> = LazyLock::new(|| {
     )
 });
 
-const BENCHMARKS: [(&str, fn()); 12] = [
+const BENCHMARKS: &[(&str, fn())] = &[
     ("drain", ingest::drain_integer_keys),
     ("drain-uuid", ingest::drain_uuid_keys),
     ("load", ingest::load),
@@ -34,7 +35,8 @@ const BENCHMARKS: [(&str, fn()); 12] = [
     ("transaction", ingest::large_transaction),
     ("latency", ingest::latency),
     ("pgbench", ingest::cost_to_the_application),
-    ("erasure", erasure::on_tpch),
+    ("erasure", erasure::beside_one_statement),
+    ("retention", retention::in_bulk),
     ("scale", erasure::large_plans),
     ("trace", tracing::trace),
     ("advice", advice::on_many_tables),
@@ -44,7 +46,7 @@ const BENCHMARKS: [(&str, fn()); 12] = [
 fn main() {
     let wanted: Vec<String> =
         std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
-    let names = BENCHMARKS.map(|(name, _)| name);
+    let names = Vec::from_iter(BENCHMARKS.iter().map(|(name, _)| *name));
     assert!(
         wanted.iter().all(|name| names.contains(&name.as_str())),
         "the benchmarks are {}",
