@@ -257,7 +257,7 @@ impl Daemon {
         let mut index = self.open_index().await?;
         let installation = Installation::find(&client).await?;
         self.require_own_index(&index, installation.as_ref(), &server)?;
-        let installation = Installation::ensure(&client, installation).await?;
+        let installation = Installation::ensure(&client, &pool, installation).await?;
         index.fingerprinter = Fingerprinter::new(installation.fingerprint_key);
         let model = self.catalog.refresh(&client).await?;
         let transaction = client.transaction().await?;

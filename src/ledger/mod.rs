@@ -13,6 +13,7 @@ pub mod requests;
 mod runs;
 
 pub use answer::*;
+use deadpool_postgres::Pool;
 pub use location::Location;
 pub use removed::{Removed, RemovedCell, RemovedInstance, RemovedLink};
 use tokio_postgres::{Client, Transaction};
@@ -117,7 +118,7 @@ impl Installation {
     }
 
     /// Creates the schema, or brings it to the newest format. Only the leader may.
-    pub async fn ensure(client: &Client, found: Option<Self>) -> Result<Self> {
+    pub async fn ensure(client: &Client, pool: &Pool, found: Option<Self>) -> Result<Self> {
         let format = match found {
             Some(found) if found.format == FORMAT => return Ok(found),
             Some(found) => found.format,
@@ -132,17 +133,29 @@ impl Installation {
         let doing =
             if format == 0 { "creating the p2e2 schema" } else { "upgrading the p2e2 schema" };
         if format > 0 {
-            tracing::info!(
-                "{doing} from format {format} to {FORMAT}, which copies its events once"
-            );
+            tracing::info!("{doing} from format {format} to {FORMAT}");
         }
-        client
-            .batch_execute(&script)
-            .await
-            .map_err(|error| Error::verbatim(error).context(doing))?;
+        let process = client.query_one("SELECT pg_backend_pid()", &[]).await?.get(0);
+        tokio::select! {
+            done = client.batch_execute(&script) => done.map_err(|error| Error::verbatim(error).context(doing))?,
+            never = log_progress(pool, process) => match never {},
+        }
         Self::find(client).await?.ok_or_else(|| {
             Kind::Unavailable.error("the p2e2 schema was dropped while it was being created")
         })
+    }
+}
+
+/// A long migration says how far it is in the name of its session.
+async fn log_progress(pool: &Pool, process: i32) -> std::convert::Infallible {
+    let select = "SELECT substr(application_name, 7) FROM pg_stat_get_activity($1) WHERE application_name LIKE 'p2e2: %'";
+    loop {
+        tokio::time::sleep(std::time::Duration::from_secs(2)).await;
+        if let Ok(client) = pool.get().await
+            && let Ok(Some(row)) = client.query_opt(select, &[&process]).await
+        {
+            tracing::info!("upgrading the p2e2 schema: {}", row.get::<_, &str>(0));
+        }
     }
 }
 

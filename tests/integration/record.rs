@@ -191,3 +191,27 @@ fn a_schema_of_format_3_opens_whole() {
         ["4", "1", "2", "3", "5"]
     );
 }
+
+#[test]
+fn an_upgrade_of_the_schema_shows_its_progress_and_survives_a_kill() {
+    let world = World::new(include_str!("../data/format-2/database.sql"));
+    world.sql(&format!(
+        "RESET ALL; DELETE FROM p2e2.requests WHERE state = 'pending'; {PAIR}
+         INSERT INTO p2e2.events (kind, payload) SELECT 'erased', '{{}}' FROM generate_series(1, 50000);
+         CREATE FUNCTION stall() RETURNS event_trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(60); END';
+         CREATE EVENT TRIGGER stall ON ddl_command_start WHEN TAG IN ('DROP TABLE') EXECUTE FUNCTION stall()"
+    ));
+    world.configure(&pair_rule()).spawn();
+    eventually("it logs", || world.read("log").contains("schema: up to 3 events to copy"));
+    world.kill();
+    world.sql(
+        "SELECT pg_terminate_backend(pid, 5000) FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep';
+         DROP EVENT TRIGGER stall",
+    );
+    assert_eq!(world.one("SELECT version FROM p2e2.meta"), "2");
+    world.start();
+    assert_eq!(
+        world.one("SELECT count(DISTINCT seq), count(kind) FROM p2e2.events"),
+        "50003|50003"
+    );
+}

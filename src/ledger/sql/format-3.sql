@@ -38,6 +38,8 @@ DO $$
 DECLARE
     grants text[];
     statement text;
+    copied bigint;
+    last bigint;
 BEGIN
     LOCK TABLE p2e2.events;
     -- What users have built on the table cannot be moved to a view, so then it stays a table.
@@ -58,8 +60,15 @@ BEGIN
               UNION ALL SELECT attacl, format('(%I)', attname) FROM pg_attribute WHERE attrelid = 'p2e2.events'::regclass
         ) granted(list, columns), aclexplode(list));
     PERFORM setval('p2e2.event_seq', greatest(nextval(pg_get_serial_sequence('p2e2.events', 'seq')), max(seq) + 1), false) FROM p2e2.events;
-    INSERT INTO p2e2.event_runs SELECT seq, seq, kind, request_id, payload, false, created_at FROM p2e2.events;
-    INSERT INTO p2e2.event_keys SELECT seq, seq FROM p2e2.events;
+    SELECT min(seq) - 1, max(seq) INTO copied, last FROM p2e2.events;
+    WHILE copied < last LOOP
+        -- Other sessions see a name before the commit, and the daemon logs it.
+        PERFORM set_config('application_name', format('p2e2: up to %s events to copy', last - copied), true);
+        WITH piece AS (SELECT * FROM p2e2.events WHERE seq > copied ORDER BY seq LIMIT 50000),
+             runs AS (INSERT INTO p2e2.event_runs SELECT seq, seq, kind, request_id, payload, false, created_at FROM piece),
+             keys AS (INSERT INTO p2e2.event_keys SELECT seq, seq FROM piece)
+        SELECT max(seq) INTO copied FROM piece;
+    END LOOP;
     DROP TABLE p2e2.events;
 
     -- With a join, it could not be deleted from, and FOR UPDATE would lock whole runs.
