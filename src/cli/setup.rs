@@ -5,6 +5,7 @@ use std::time::Duration;
 use deadpool_postgres::Object;
 use p2e2_postgres::sql::ident;
 use p2e2_postgres::{ConnectInfo, Limits};
+use tokio_postgres::error::SqlState;
 
 use super::Succeeded;
 use super::render::count;
@@ -99,12 +100,25 @@ async fn drop_schema_and_slot(client: &Object, slot: Option<&str>) -> Result<()>
     let drops = format!(
         "BEGIN; DROP FUNCTION {functions}; {view} DROP TABLE IF EXISTS {tables}; DROP SCHEMA p2e2"
     );
-    client.batch_execute(&drops).await.map_err(Error::verbatim)?;
+    client.batch_execute(&drops).await.map_err(naming_dependents)?;
     if let Some(name) = slot {
         Slot::remove(client, name).await?;
     }
     client.batch_execute("COMMIT").await?;
     Ok(())
+}
+
+/// Here PostgreSQL's detail lists objects, and no rows.
+fn naming_dependents(error: tokio_postgres::Error) -> Error {
+    let in_the_way =
+        error.as_db_error().filter(|db| *db.code() == SqlState::DEPENDENT_OBJECTS_STILL_EXIST);
+    match in_the_way.and_then(|db| db.detail()) {
+        Some(objects) => Kind::Conflict.error(format!(
+            "nothing was removed, as {}; drop what you have built on the p2e2 schema first",
+            objects.replace('\n', ", ")
+        )),
+        None => Error::verbatim(error),
+    }
 }
 
 async fn drop_publication(client: &Object, name: &str) -> Result<()> {

@@ -302,6 +302,9 @@ fn teardown_asks_first_and_leaves_nothing() {
     assert_has(&world.cli("teardown --yes").err, &["stop it first"]);
     world.stop();
     assert_eq!((world.cli_with(&["teardown"], "no\n").code, world.one(leftovers)), (1, "3".into()));
+    world.sql("CREATE VIEW mine AS TABLE p2e2.events");
+    assert_has(&world.cli("teardown --yes").err, &["nothing was removed, as view mine depends on"]);
+    world.sql("DROP VIEW mine");
     let confirmed = world.cli_with(&["teardown"], "yes\n");
     assert_eq!((confirmed.code, world.one(leftovers)), (0, "0".into()), "{}", confirmed.err);
     world.start();
