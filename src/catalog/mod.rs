@@ -178,6 +178,25 @@ impl Model {
         self.references.keys().filter(is_owner)
     }
 
+    /// Whether deleting one of its rows can concern nothing but that row.
+    pub fn stands_alone(&self, id: TableId) -> bool {
+        let table = &self.tables[id];
+        let is_plain = |column: &Column| {
+            let is_tied =
+                column.in_rule || !column.exposures.is_empty() || column.derived.is_some();
+            !is_tied && column.broken.is_none() && column.action != Action::Keep
+        };
+        table.followed
+            && table.broken.is_none()
+            && !table.is_scrubbed
+            && !table.may_be_kept
+            && table.facts.triggers.is_empty()
+            && table.columns.iter().all(is_plain)
+            && !self.needs_old_rows(table)
+            && self.references_to(id).next().is_none()
+            && self.owners_of(id).all(|owner| self.references[owner].effect != Effect::Shares)
+    }
+
     /// Whether a rule or an `on` can need its old rows. A table without a key cannot be shadowed.
     pub fn needs_old_rows(&self, table: &Table) -> bool {
         let conditions = self.references.iter().filter(|reference| reference.is_conditional());

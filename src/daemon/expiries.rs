@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::{HashMap, HashSet};
 
-use crate::catalog::{ColumnRef, Key, Model};
+use crate::catalog::{ColumnRef, Key, LocationRef, Model, RowRef};
 use crate::erase::expiry;
 use crate::erase::rebuild::Output;
 use crate::error::Result;
@@ -45,17 +45,26 @@ impl Looked<'_> {
     }
 }
 
-/// The entries of each table that the model still has.
+/// `None` if its table, column or row is gone.
+pub fn locate(session: &Session, due: &Due) -> Result<Option<LocationRef>> {
+    let Some(id) = session.model.table_by_oid(due.row.table()) else { return Ok(None) };
+    let table = &session.model.tables[id];
+    let column = due.column.and_then(|number| table.column_numbered(number));
+    if column.is_some() != due.column.is_some() {
+        return Ok(None);
+    }
+    let key = session.index.key_of(table, &due.row)?;
+    Ok(key.map(|key| LocationRef { row: RowRef { table: id, key }, column }))
+}
+
+/// The entries of each table, as far as the model still has what they are about.
 pub fn by_table<'a>(
     session: &Session,
     dues: &'a [Due],
 ) -> Result<BTreeMap<TableId, Vec<Located<'a>>>> {
-    let model = session.model;
     let mut tables = BTreeMap::<TableId, Vec<Located>>::new();
     for due in dues {
-        if let Some(table) = model.table_by_oid(due.row.table())
-            && let Some(key) = session.index.key_of(&model.tables[table], &due.row)?
-        {
+        if let Some(LocationRef { row: RowRef { table, key }, .. }) = locate(session, due)? {
             tables.entry(table).or_default().push(Located { due, key });
         }
     }

@@ -7,11 +7,8 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::Daemon;
-use super::offers::Reply;
-use crate::erase;
 use crate::erase::targets::{self, Purpose, Resolved, Wanted};
-use crate::error::{Error, Kind, Result};
-use crate::follow::Barrier;
+use crate::error::{Kind, Result};
 use crate::former::Capture;
 use crate::instantiate::Session;
 use crate::ledger::encoding::{storable, storable_if_any};
@@ -21,7 +18,8 @@ use crate::plan::{Reach, Solver};
 
 pub const MAX_BODY_MB: usize = 4;
 const MOST_ROWS_WHILE_FILING: usize = 20_000;
-const PATIENCE_FOR_INDEX: Duration = Duration::from_millis(100);
+/// A request that runs at once has mostly ended by then, and needs no capture.
+const USUAL_RUN: Duration = Duration::from_millis(15);
 const MAX_LABEL_BYTES: usize = 500;
 
 /// Reads JSON that a person or a program wrote.
@@ -103,13 +101,6 @@ async fn capture(daemon: &Daemon, targets: &[Target], reach: Reach) -> Option<Ca
     Some(capture)
 }
 
-/// `None` if the index lags, or anything else is amiss that will show once the request is stored.
-async fn quick_barrier(daemon: &Daemon) -> Option<Barrier> {
-    let engine = daemon.engine().ok().filter(|_| daemon.is_ready())?;
-    let model = engine.services.catalog.model();
-    tokio::time::timeout(PATIENCE_FOR_INDEX, erase::catch_up(&engine, &model)).await.ok()?.ok()
-}
-
 impl NewRequest {
     pub fn reach(&self) -> Reach {
         Reach { history: self.history, ignore_age: self.ignore_age == Some(true) }
@@ -131,32 +122,23 @@ impl NewRequest {
         if !is_due || config.debezium().is_some() {
             return self.file(daemon, source).await.map(Taken::Filed);
         }
-        let (barrier, checked) = tokio::join!(quick_barrier(daemon), self.check(daemon, source));
+        let (barrier, checked) = tokio::join!(daemon.quick_barrier(), self.check(daemon, source));
         let checked = checked?;
-        let job = checked.job(self.reach());
-        let id = job.id();
-        let offering = async {
-            let Some(barrier) = barrier else { return Ok(Reply::Declined) };
-            if let Some(key) = &checked.options.idempotency_key
-                && requests::has_key(&*daemon.pool.get().await?, key).await?
-            {
-                return Ok(Reply::Declined);
-            }
-            Ok::<_, Error>(daemon.offers.make(job, barrier).await)
-        };
-        // If it is declined, the application may have removed its rows by then.
+        let mut offering = std::pin::pin!(async {
+            let Some(barrier) = barrier else { return Ok(None) };
+            daemon.offer(checked.job(self.reach()), barrier).await
+        });
+        // If it is declined after a while, the application may have removed its rows by then.
         let capturing = capture(daemon, &checked.found.targets, self.reach());
-        let (reply, capture) = tokio::join!(offering, capturing);
-        match reply? {
-            Reply::Done(answer) => return Ok(Taken::Done(answer)),
-            Reply::Declined => {}
-            Reply::Unknown => {
-                if !requests::ended_among(&*daemon.pool.get().await?, &[id]).await?.is_empty() {
-                    return Ok(Taken::Filed(id));
-                }
-            }
+        let (taken, capture) = match tokio::time::timeout(USUAL_RUN, &mut offering).await {
+            Ok(Ok(None)) => (Ok(None), capturing.await),
+            Ok(taken) => (taken, None),
+            Err(_) => tokio::join!(offering, capturing),
+        };
+        match taken? {
+            Some(taken) => Ok(taken),
+            None => checked.file(daemon, capture).await.map(Taken::Filed),
         }
-        checked.file(daemon, capture).await.map(Taken::Filed)
     }
 
     async fn check<'a>(&self, daemon: &Daemon, source: &'a str) -> Result<Checked<'a>> {
@@ -220,11 +202,11 @@ impl Checked<'_> {
         job
     }
 
-    async fn file(self, daemon: &Daemon, capture: Option<Capture>) -> Result<Uuid> {
+    async fn file(&self, daemon: &Daemon, capture: Option<Capture>) -> Result<Uuid> {
         let Self { source, by, found, options } = self;
         let client = daemon.pool.get().await?;
         let Stored { id, is_new } =
-            requests::file(&client, source, &by, &found.targets, &found.rows, &options).await?;
+            requests::file(&client, source, by, &found.targets, &found.rows, options).await?;
         drop(client);
         if let Some(capture) = capture
             && is_new

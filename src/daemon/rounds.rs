@@ -9,9 +9,10 @@ use foldhash::HashSet;
 
 use super::Daemon;
 use super::leader::Connection;
-use crate::erase::at_once::{self, Attempt};
+use crate::erase::at_once::{self, Round};
 use crate::erase::{self, Engine};
 use crate::error::{Kind, Result};
+use crate::follow::Barrier;
 use crate::index::Due;
 use crate::ledger::requests::{self, Job, OwnRequest, RETENTION};
 use crate::ledger::{Filing, Location};
@@ -25,6 +26,8 @@ const MOST_WAITS: usize = 3;
 const PAUSE: Duration = Duration::from_secs(1);
 /// After this many such pauses the round is filed, so that it holds up no other table's.
 const MOST_PAUSES: usize = 3;
+/// This bounds how far the rounds can run ahead of the index.
+const BARRIER_LASTS: Duration = Duration::from_secs(1);
 const USUAL_RUN: Duration = Duration::from_secs(10);
 
 /// An entry of the queue, and its cell or row.
@@ -43,6 +46,13 @@ pub struct Rounds {
     waits: usize,
     paused_at: Option<Instant>,
     pauses: usize,
+    spare_barrier: Option<SpareBarrier>,
+}
+
+/// The last round's. With it, the next need not wait until the index has taken that one in.
+struct SpareBarrier {
+    barrier: Barrier,
+    taken: Instant,
 }
 
 impl Rounds {
@@ -94,14 +104,14 @@ impl Rounds {
         leader: &Connection,
         mut part: Vec<Expiring>,
     ) -> Result<Vec<Expiring>> {
-        let at_fault = match attempt(daemon, engine, leader, &part).await {
-            Ok(Attempt::Done(_) | Attempt::NothingToDo) => {
+        let at_fault = match self.attempt(daemon, engine, leader, &part).await {
+            Ok(Round::Done(_) | Round::NothingToDo) => {
                 self.pauses = 0;
                 take(engine, part)?;
                 return Ok(Vec::new());
             }
-            Ok(Attempt::Declined(targets)) => targets,
-            Ok(Attempt::HeldUp(targets)) => {
+            Ok(Round::Declined(targets)) => targets,
+            Ok(Round::HeldUp(targets)) => {
                 self.waits += 1;
                 targets
             }
@@ -143,35 +153,61 @@ impl Rounds {
         self.parts.push(part);
         Vec::new()
     }
+
+    async fn attempt(
+        &mut self,
+        daemon: &Daemon,
+        engine: &Engine,
+        leader: &Connection,
+        part: &[Expiring],
+    ) -> Result<Round> {
+        let earliest = part.iter().map(|expiring| expiring.due.time).min().unwrap_or(0);
+        let filing =
+            Filing { deadline: deadline(engine, earliest), ..Filing::now(RETENTION, RETENTION) };
+        let targets = part.iter().map(|expiring| expiring.target.clone().into()).collect();
+        let job = Job::unstored(targets, filing);
+
+        let model = engine.services.catalog.model();
+        let spare = self.spare_barrier.take().filter(|SpareBarrier { barrier, taken }| {
+            let is_recent = taken.elapsed() < BARRIER_LASTS;
+            is_recent && barrier.generation == model.generation && job.stands_alone(&model)
+        });
+        let taken = spare.as_ref().map_or_else(Instant::now, |spare| spare.taken);
+        let running = async {
+            let barrier = match spare {
+                Some(spare) => spare.barrier,
+                None => erase::catch_up(engine, &model).await?,
+            };
+            at_once::round(engine, leader, job, barrier).await
+        };
+        let round = showing_delay(daemon, engine, part.len(), running).await;
+        daemon.ended.send_replace(());
+        if let Ok(Round::Done(Some(barrier))) = &round {
+            self.spare_barrier = Some(SpareBarrier { barrier: barrier.clone(), taken });
+        }
+        round
+    }
 }
 
 /// No pending request shows that a round is waiting, so `status` does.
-async fn attempt(
+async fn showing_delay<T>(
     daemon: &Daemon,
     engine: &Engine,
-    leader: &Connection,
-    part: &[Expiring],
-) -> Result<Attempt> {
-    let earliest = part.iter().map(|expiring| expiring.due.time).min().unwrap_or(0);
-    let filing =
-        Filing { deadline: deadline(engine, earliest), ..Filing::now(RETENTION, RETENTION) };
-    let targets = part.iter().map(|expiring| expiring.target.clone().into()).collect();
-    let mut running = std::pin::pin!(async {
-        let barrier = erase::catch_up(engine, &engine.services.catalog.model()).await?;
-        at_once::attempt(engine, leader, Job::unstored(targets, filing), barrier).await
-    });
-    let attempt = match tokio::time::timeout(USUAL_RUN, &mut running).await {
-        Ok(attempt) => attempt,
+    expiries: usize,
+    running: impl Future<Output = T>,
+) -> T {
+    let mut running = Box::pin(running);
+    let result = match tokio::time::timeout(USUAL_RUN, &mut running).await {
+        Ok(result) => result,
         Err(_) => {
             let is_lagging = engine.stream.progress().waiting_for.is_some() || !daemon.is_ready();
-            let problem = format!("{} expiries are due, and wait for the index", part.len());
+            let problem = format!("{expiries} expiries are due, and wait for the index");
             daemon.set_problem("round", is_lagging.then_some(problem));
             running.await
         }
     };
     daemon.set_problem("round", None);
-    daemon.ended.send_replace(());
-    attempt
+    result
 }
 
 fn deadline(engine: &Engine, due: time::Millis) -> jiff::Timestamp {

@@ -9,7 +9,7 @@ use super::expiries::{self, Expiry, Numbering};
 use super::leader::Connection;
 use super::rebuilds::Rebuilds;
 use super::rounds::{Expiring, Rounds};
-use crate::catalog::{LocationRef, Model, RowRef};
+use crate::catalog::Model;
 use crate::erase::rebuild::Output;
 use crate::erase::{Engine, expiry};
 use crate::error::Result;
@@ -21,7 +21,7 @@ use crate::schedule::{self, Limits, Method, OutputId, WindowId, Windows};
 use crate::time::{self, Millis};
 
 /// The most entries of each kind for one round, which keeps a backlog from starving requests.
-const ROUND: usize = 1000;
+const ROUND: usize = 2000;
 /// How far ahead an expiry's hypergraph is read.
 const LOOK_AHEAD: Millis = 2000;
 
@@ -109,7 +109,7 @@ impl Timers {
         let is_backlog = dues.len() == size && dues[size - 1].time <= now;
         if is_backlog {
             // A full round gains nothing by waiting, so there is nothing to schedule.
-            self.rounds.begin(located(session, std::mem::take(&mut dues))?, model.generation);
+            self.rounds.begin(located(session, &std::mem::take(&mut dues))?, model.generation);
             self.rounds.go_on(daemon, engine, session.client).await?;
         }
         let expiring = self.survey(engine, session, dues, now).await?;
@@ -216,23 +216,16 @@ impl Timers {
 }
 
 /// The entries with their cells and rows. One of a table, column or row that is gone is dropped.
-fn located(session: &Session, dues: Vec<Due>) -> Result<Vec<Expiring>> {
+fn located(session: &Session, dues: &[Due]) -> Result<Vec<Expiring>> {
     let model = session.model;
     let mut expiring = Vec::new();
     let mut dropped = Vec::new();
     for due in dues {
-        let mut target = None;
-        if let Some(id) = model.table_by_oid(due.row.table())
-            && let Some(key) = session.index.key_of(&model.tables[id], &due.row)?
-        {
-            let column = due.column.and_then(|number| model.tables[id].column_numbered(number));
-            let location = LocationRef { row: RowRef { table: id, key }, column };
-            target =
-                (column.is_some() == due.column.is_some()).then(|| Location::of(model, &location));
-        }
-        match target {
-            Some(target) => expiring.push(Expiring { due, target }),
-            None => dropped.push(due),
+        match expiries::locate(session, due)? {
+            Some(location) => {
+                expiring.push(Expiring { due: due.clone(), target: Location::of(model, &location) })
+            }
+            None => dropped.push(due.clone()),
         }
     }
     session.index.take_all(&dropped)?;

@@ -14,7 +14,7 @@ use crate::ledger::{Location, Step, StepAction};
 use crate::stamp::Moment;
 
 const PAGE: i64 = 200;
-/// A round of expiries lists a thousand.
+/// A round of expiries lists thousands.
 const ERASURES_AT_ONCE: usize = 50_000;
 const MAX_FLAWS: usize = 100;
 const MAX_FINDINGS: usize = 100_000;

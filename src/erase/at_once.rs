@@ -4,6 +4,8 @@
 //! told of it yet, so if it comes to anything but `done`, it leaves no trace and its caller files it
 //! as usual.
 
+use std::sync::Arc;
+
 use deadpool_postgres::ClientWrapper;
 use foldhash::HashSet;
 use futures_util::future::try_join;
@@ -23,8 +25,10 @@ const WAIT_FOR_NOTHING: &str = "SET LOCAL lock_timeout = '5ms'";
 const PLAN_ONCE: &str = "SET LOCAL plan_cache_mode = force_generic_plan";
 const FEW_TARGETS: usize = 10;
 
-pub enum Attempt {
-    Done(Box<Answer>),
+/// What a round of expiries has come to.
+pub enum Round {
+    /// With its barrier, if that may serve the next round too.
+    Done(Option<Barrier>),
     /// Its expiries have gone already, or are no longer due.
     NothingToDo,
     /// Nothing has changed, because of these targets if any are known.
@@ -33,62 +37,86 @@ pub enum Attempt {
     HeldUp(HashSet<Location>),
 }
 
-/// `barrier` must be from after the request was made. After an error, it may have committed or not.
-pub async fn attempt(
+/// Runs a person's request, unless anything is in its way. `barrier` must be from after it was
+/// made. After an error, it may have committed or not.
+pub async fn request(
     engine: &Engine,
     leader: &ClientWrapper,
     mut job: Job,
     barrier: Barrier,
-) -> Result<Attempt> {
+    deliver: impl FnOnce(Answer),
+) -> Result<()> {
+    let model = model_for(engine, &mut job, &barrier)?;
+    let session = engine.session(leader, &model);
+    let mut settling = Settling::new(engine, &session, barrier);
+    settling.is_hasty = true;
+    let work = async {
+        let limiting = async { Ok(leader.batch_execute(&hasty_settings(&model, &job)).await?) };
+        let ((), Settled { mut planned, changes }) =
+            try_join(limiting, settling.settle(std::slice::from_ref(&job))).await?;
+        let verdict = &planned.requests[0].verdict;
+        let has_lost_rows = verdict.missing.len() > job.missing.as_ref().map_or(0, Vec::len);
+        if verdict.state != State::Planned || has_lost_rows {
+            return Ok(leader.batch_execute("ROLLBACK").await?);
+        }
+        let finished_at =
+            transaction::commit(engine, &session, &mut settling, &mut planned, changes).await?;
+
+        // The caller need not wait while a large plan is freed.
+        let filed = job.filed.as_ref();
+        deliver(Answer {
+            id: filed.map(|filed| filed.id),
+            verdict: planned.requests.remove(0).verdict,
+            targets: job.targets.clone(),
+            filing: filed.map(|filed| Filing { finished_at, ..filed.filing.clone() }),
+        });
+        Ok(())
+    };
+    guarded(engine, leader, Box::pin(work)).await
+}
+
+/// Runs a round of expiries. After an error, it may have committed or not.
+pub async fn round(
+    engine: &Engine,
+    leader: &ClientWrapper,
+    mut job: Job,
+    barrier: Barrier,
+) -> Result<Round> {
+    let model = model_for(engine, &mut job, &barrier)?;
+    let session = engine.session(leader, &model);
+    let mut settling = Settling::new(engine, &session, barrier);
+    let work = async {
+        let Settled { mut planned, changes } = settling.settle(std::slice::from_ref(&job)).await?;
+        let verdict = &planned.requests[0].verdict;
+        let refusal = if verdict.state == State::Blocked {
+            Round::Declined(planned.blocked_targets())
+        } else if verdict.steps.is_empty() && verdict.deferred.is_empty() {
+            Round::NothingToDo
+        } else {
+            transaction::commit(engine, &session, &mut settling, &mut planned, changes).await?;
+            return Ok(Round::Done(settling.has_stood_alone.then(|| settling.barrier.clone())));
+        };
+        leader.batch_execute("ROLLBACK").await?;
+        Ok(refusal)
+    };
+    match guarded(engine, leader, Box::pin(work)).await {
+        Err(error) if error.kind == Kind::Contention && !settling.held_up.targets.is_empty() => {
+            Ok(Round::HeldUp(settling.held_up.targets))
+        }
+        round => round,
+    }
+}
+
+/// The model for which the barrier holds. The job counts as made at that barrier.
+fn model_for(engine: &Engine, job: &mut Job, barrier: &Barrier) -> Result<Arc<Model>> {
     let model = engine.services.catalog.model();
     if barrier.generation != model.generation {
         return Err(Kind::Contention.error("the schema has just changed"));
     }
-    let is_hasty = job.filed.as_ref().is_some_and(|filed| filed.filing.is_from_a_user());
     if let Some(filed) = &mut job.filed {
         filed.moment = barrier.position;
     }
-
-    let session = engine.session(leader, &model);
-    let mut settling = Settling::new(engine, &session, barrier);
-    settling.is_hasty = is_hasty;
-    let work = async {
-        let limiting = async {
-            if is_hasty {
-                leader.batch_execute(&hasty_settings(&model, &job)).await?;
-            }
-            Ok(())
-        };
-        let ((), Settled { planned, changes }) =
-            try_join(limiting, settling.settle(std::slice::from_ref(&job))).await?;
-        let verdict = &planned.requests[0].verdict;
-        let has_work = !verdict.steps.is_empty() || !verdict.deferred.is_empty();
-        let has_lost_rows = verdict.missing.len() > job.missing.as_ref().map_or(0, Vec::len);
-        let is_refused = is_hasty && (verdict.state != State::Planned || has_lost_rows);
-        if is_refused || verdict.state == State::Blocked {
-            leader.batch_execute("ROLLBACK").await?;
-            return Ok(Attempt::Declined(planned.blocked_targets()));
-        }
-        if !is_hasty && !has_work {
-            leader.batch_execute("ROLLBACK").await?;
-            return Ok(Attempt::NothingToDo);
-        }
-        let mut ended =
-            transaction::commit(engine, &session, &mut settling, planned, changes).await?;
-        let filed = job.filed.as_ref();
-        Ok(Attempt::Done(Box::new(Answer {
-            id: filed.map(|filed| filed.id),
-            verdict: ended.verdicts.remove(0),
-            targets: job.targets.clone(),
-            filing: filed.map(|filed| Filing { finished_at: ended.time, ..filed.filing.clone() }),
-        })))
-    };
-    match guarded(engine, leader, Box::pin(work)).await {
-        Err(error) if error.kind == Kind::Contention && !settling.held_up_targets.is_empty() => {
-            Ok(Attempt::HeldUp(settling.held_up_targets))
-        }
-        attempt => attempt,
-    }
+    Ok(model)
 }
 
 /// One plan for all keys would lock every partition, and would also bind the queries of triggers.

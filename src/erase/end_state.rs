@@ -37,13 +37,15 @@ pub struct Written {
 }
 
 /// Writes a plan whose rows are locked. What its triggers call for is added to its verdicts.
-pub async fn erase(
+/// `look` is called after the last write.
+pub async fn erase<T, Look: Future<Output = Result<T>>>(
     engine: &Engine,
     session: &Session<'_>,
     settling: &mut Settling<'_>,
     planned: &mut Planned<'_>,
     changes: Changes,
-) -> Result<Written> {
+    look: impl Fn() -> Look,
+) -> Result<(Written, T)> {
     let before = Before::of_locked(std::mem::take(&mut settling.locks.values), &changes);
     let mut formers = Vec::new();
     for request in &planned.requests {
@@ -58,10 +60,11 @@ pub async fn erase(
     let kept_times = kept::Times::read(session, planned).await?;
     let mut written = Written { changes, formers, before, redacted };
     if !written.changes.has_triggers(session.model)
-        && write::all_at_once(session, &written.changes, &written.redacted).await?
+        && let Some(found) =
+            write::all_at_once(session, &written.changes, &written.redacted, look()).await?
     {
         kept_times.require_unshortened(session).await?;
-        return Ok(written);
+        return Ok((written, found));
     }
 
     let client = engine.services.pool.get().await?;
@@ -94,14 +97,14 @@ pub async fn erase(
     kept_times.require_unshortened(session).await?;
     side_effects::add_views(session, &tables, &written.before, &mut written.changes, planned)
         .await?;
-    Ok(written)
+    Ok((written, look().await?))
 }
 
 /// Writes rebuilds that no erasure called for.
 pub async fn rebuild(engine: &Engine, session: &Session<'_>, changes: &Changes) -> Result<()> {
     let redacted = Redacted::new();
     if !changes.has_triggers(session.model) {
-        return write::all_at_once(session, changes, &redacted).await.map(drop);
+        return write::all_at_once(session, changes, &redacted, async { Ok(()) }).await.map(drop);
     }
     let written = Written {
         changes: changes.clone(),

@@ -3,13 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::HashMap;
-use futures_util::future::try_join_all;
+use p2e2_postgres::sql::printed;
 
 use super::before::Before;
 use super::changes::{Changes, Write, WrittenRow};
+use super::pipeline::{followed_by, in_order};
 use crate::catalog::{Arrays, Key, RowRef};
 use crate::error::{Error, Kind, Result};
-use crate::follow::snapshot::Xid;
+use crate::follow::snapshot::{Snapshot, Xid};
 use crate::ids::TableId;
 use crate::instantiate::{Session, WholeRow, writer_of};
 
@@ -21,12 +22,14 @@ pub struct Locks {
     pub busy: Vec<RowRef>,
     /// The held rows as they were when they were locked, where their values matter.
     pub values: HashMap<RowRef, WholeRow>,
+    reads_values: bool,
 }
 
 /// The rows that one call asked for and did not yet hold.
-#[derive(Default)]
 pub struct Acquired {
     rows: Vec<LockedRow>,
+    /// Taken once they were locked. `None` if there were none.
+    pub snapshot: Option<Snapshot>,
     pub had_to_wait: bool,
 }
 
@@ -67,20 +70,25 @@ impl Acquired {
 }
 
 impl Locks {
+    pub fn reading_values() -> Self {
+        Self { reads_values: true, ..Self::default() }
+    }
+
     /// Locks those of the rows that are not yet locked strongly enough. The free ones come first,
     /// so that a wait that fails can say which rows it was for.
     pub async fn acquire(&mut self, session: &Session<'_>, changes: &Changes) -> Result<Acquired> {
-        let mut rows = self.acquire_free(session, changes).await?.rows;
-        let had_to_wait = !self.busy.is_empty();
-        if had_to_wait {
-            if has_kept_others_waiting(session).await? {
-                return Err(Kind::Contention.error("it gave way to transactions that wait for it"));
-            }
-            rows.retain(|locked| locked.last_writer.is_some());
-            rows.extend(self.lock_all(session, changes, IfBusy::Wait).await?);
-            self.busy.clear();
+        let mut free = self.acquire_free(session, changes).await?;
+        if self.busy.is_empty() {
+            return Ok(free);
         }
-        Ok(Acquired { rows, had_to_wait })
+        if has_kept_others_waiting(session).await? {
+            return Err(Kind::Contention.error("it gave way to transactions that wait for it"));
+        }
+        free.rows.retain(|locked| locked.last_writer.is_some());
+        let Acquired { rows, snapshot, .. } = self.lock_all(session, changes, IfBusy::Wait).await?;
+        free.rows.extend(rows);
+        self.busy.clear();
+        Ok(Acquired { rows: free.rows, snapshot, had_to_wait: true })
     }
 
     /// The same without waiting. What it passes over, or finds gone, is left in `busy`.
@@ -89,10 +97,10 @@ impl Locks {
         session: &Session<'_>,
         changes: &Changes,
     ) -> Result<Acquired> {
-        let rows = self.lock_all(session, changes, IfBusy::Skip).await?;
-        let passed_over = rows.iter().filter(|locked| locked.last_writer.is_none());
+        let acquired = self.lock_all(session, changes, IfBusy::Skip).await?;
+        let passed_over = acquired.rows.iter().filter(|locked| locked.last_writer.is_none());
         self.busy = passed_over.map(|locked| locked.row.clone()).collect();
-        Ok(Acquired { rows, had_to_wait: false })
+        Ok(acquired)
     }
 
     async fn lock_all(
@@ -100,24 +108,31 @@ impl Locks {
         session: &Session<'_>,
         changes: &Changes,
         if_busy: IfBusy,
-    ) -> Result<Vec<LockedRow>> {
+    ) -> Result<Acquired> {
         let mut groups = BTreeMap::<Group, BTreeSet<Key>>::new();
         for WrittenRow { row, write } in changes.rows() {
             if self.held.get(&row).is_none_or(|held| *held < write) {
                 groups.entry(Group { table: row.table, write }).or_default().insert(row.key);
             }
         }
-        let locking: Vec<_> =
-            groups.iter().map(|(group, keys)| lock(session, *group, keys, if_busy)).collect();
+        if groups.is_empty() {
+            return Ok(Acquired { rows: Vec::new(), snapshot: None, had_to_wait: false });
+        }
+        let mut preparing = Vec::new();
+        for (group, keys) in &groups {
+            preparing.push(prepare(session, *group, keys, if_busy, self.reads_values));
+        }
+        let locking = in_order(preparing).await?;
+        let (found, snapshot) = followed_by(locking, Snapshot::take(session.client)).await?;
         let mut rows = Vec::new();
-        for locked in try_join_all(locking).await? {
+        for locked in found {
             rows.extend(locked.rows);
             self.values.extend(locked.values);
         }
         for locked in rows.iter().filter(|locked| locked.last_writer.is_some()) {
             self.held.insert(locked.row.clone(), locked.write);
         }
-        Ok(rows)
+        Ok(Acquired { rows, snapshot: Some(snapshot), had_to_wait: false })
     }
 }
 
@@ -136,19 +151,22 @@ struct LockedGroup {
     values: Vec<(RowRef, WholeRow)>,
 }
 
-async fn lock(
+/// The statement that locks one group, ready to be sent.
+async fn prepare(
     session: &Session<'_>,
     group: Group,
     keys: &BTreeSet<Key>,
     if_busy: IfBusy,
-) -> Result<LockedGroup> {
+    reads_values: bool,
+) -> Result<impl Future<Output = Result<LockedGroup>>> {
     let table = &session.model.tables[group.table];
-    let needs_values = Before::is_needed(session.model, table);
+    let needs_values = reads_values && Before::is_needed(session.model, table);
     let outputs = if needs_values {
-        WholeRow::outputs(table, "locked").join(", ")
+        WholeRow::outputs(table, "locked")
     } else {
-        table.printed_key("locked")
+        table.address_on("locked")[..table.key_length].iter().map(|part| printed(part)).collect()
     };
+    let outputs = outputs.join(", ");
     let select = format!(
         "SELECT {outputs}, {} AS writer FROM {} locked WHERE {} FOR {}{}",
         writer_of("locked"),
@@ -157,25 +175,29 @@ async fn lock(
         if group.write == Write::Delete { "UPDATE" } else { "NO KEY UPDATE" },
         if if_busy == IfBusy::Skip { " SKIP LOCKED" } else { "" },
     );
-    let arrays = Arrays::of_keys(keys, table.key_length);
     let failed = |error| Error::from(error).context(format!("locking rows of {}", table.display));
     let select = session.client.prepare_cached(&select).await.map_err(failed)?;
-    let mut writers = HashMap::<Key, Xid>::default();
-    let mut values = Vec::new();
-    for row in session.client.query(&select, &arrays.parameters()).await.map_err(failed)? {
-        let writer = row.get(row.len() - 1);
-        if needs_values {
-            let whole = WholeRow::read(table, &row);
-            writers.insert(whole.address.key.clone(), writer);
-            values.push((RowRef::new(group.table, &whole.address.key), whole));
-        } else {
-            writers.insert(row.get::<_, Vec<String>>(0).into(), writer);
+    Ok(async move {
+        let arrays = Arrays::of_keys(keys, table.key_length);
+        let found = session.client.query(&select, &arrays.parameters()).await.map_err(failed)?;
+        let mut writers = HashMap::<Key, Xid>::default();
+        writers.reserve(found.len());
+        let mut values = Vec::new();
+        for row in found {
+            let writer = row.get(row.len() - 1);
+            if needs_values {
+                let whole = WholeRow::read(table, &row);
+                writers.insert(whole.address.key.clone(), writer);
+                values.push((RowRef::new(group.table, &whole.address.key), whole));
+            } else {
+                writers.insert((0..table.key_length).map(|part| row.get(part)).collect(), writer);
+            }
         }
-    }
-    let locked = |key| LockedRow {
-        row: RowRef::new(group.table, key),
-        write: group.write,
-        last_writer: writers.get(key).copied(),
-    };
-    Ok(LockedGroup { rows: keys.iter().map(locked).collect(), values })
+        let locked = |key| LockedRow {
+            row: RowRef::new(group.table, key),
+            write: group.write,
+            last_writer: writers.get(key).copied(),
+        };
+        Ok(LockedGroup { rows: keys.iter().map(locked).collect(), values })
+    })
 }

@@ -16,6 +16,7 @@ mod late_writes;
 mod locks;
 mod matching;
 mod naming;
+mod pipeline;
 mod planning;
 pub mod rebuild;
 mod record;
@@ -40,7 +41,7 @@ pub use transaction::{Outcome, catch_up, conclude, erase};
 use crate::catalog::Model;
 use crate::error::{Kind, Result};
 use crate::follow::{Handle, Services};
-use crate::instantiate::{Holds, Instantiation, Session};
+use crate::instantiate::{Instantiation, Session};
 use crate::ledger::requests::Job;
 use crate::ledger::{State, Verdict};
 
@@ -101,7 +102,7 @@ impl Engine {
     }
 
     async fn plan_once(&self, session: &Session<'_>, job: &Job) -> Result<Preview> {
-        let instantiation = Instantiation::new(session, Holds::load(session).await?);
+        let instantiation = Instantiation::reading_holds(session);
         let jobs = std::slice::from_ref(job);
         let mut planned = plan(self, session, instantiation, jobs, &[]).await?;
         // A redaction that would not settle is an obstacle that a plan can show.

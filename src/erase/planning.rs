@@ -8,7 +8,7 @@ use uuid::Uuid;
 use super::Engine;
 use super::explain::Explainer;
 use super::naming::{self, Named};
-use crate::catalog::{LocationRef, RowRef};
+use crate::catalog::{Column, LocationRef, RowRef};
 use crate::config::Erasure;
 use crate::error::{Kind, Result};
 use crate::former::Former;
@@ -41,6 +41,14 @@ pub struct PlannedRequest<'a> {
     pub gone_formers: Vec<Vec<Former>>,
 }
 
+/// Who needs the rows that others keep locked.
+#[derive(Default)]
+pub struct HeldUp {
+    pub requests: Vec<Uuid>,
+    /// The rows of the targets from which a way leads to them.
+    pub targets: HashSet<Location>,
+}
+
 impl Planned<'_> {
     pub fn has_blocked(&self) -> bool {
         self.requests.iter().any(|request| request.verdict.state == State::Blocked)
@@ -57,8 +65,24 @@ impl Planned<'_> {
         targets
     }
 
+    /// The cells that go and are not rebuilt, each with its row.
+    pub fn erased_cells(&self) -> impl Iterator<Item = (Node, &Column)> {
+        let instantiation = &self.instantiation;
+        self.plan.nodes.iter().flat_map(move |&node| {
+            let row = instantiation.graph.row_of(node);
+            let folded = if node == row { &instantiation.row(row).folded[..] } else { &[] };
+            let columns = &instantiation.table(row).columns;
+            let ids = instantiation.column_id(node).into_iter().chain(folded.iter().copied());
+            ids.map(move |id| (row, &columns[id])).filter(|(_, column)| column.derived.is_none())
+        })
+    }
+
+    pub fn held_up_by(&self, rows: &[RowRef]) -> HeldUp {
+        HeldUp { requests: self.requests_needing(rows), targets: self.targets_needing(rows) }
+    }
+
     /// The rows of the targets on whose account the plan has a step in any of these rows.
-    pub fn targets_needing(&self, rows: &[RowRef]) -> HashSet<Location> {
+    fn targets_needing(&self, rows: &[RowRef]) -> HashSet<Location> {
         let rows = HashSet::from_iter(rows);
         let steps = || self.requests.iter().flat_map(|request| &request.own_steps);
         let causes =
@@ -75,7 +99,7 @@ impl Planned<'_> {
     }
 
     /// The filed requests with a step in any of these rows.
-    pub fn requests_needing(&self, rows: &[RowRef]) -> Vec<Uuid> {
+    fn requests_needing(&self, rows: &[RowRef]) -> Vec<Uuid> {
         let whole = |row: &RowRef| LocationRef { row: row.clone(), column: None };
         let rows: HashSet<Location> =
             rows.iter().map(|row| Location::shown(self.instantiation.model, &whole(row))).collect();
@@ -262,7 +286,11 @@ fn require_within_limit(
     plan: &Plan,
     limits: &Erasure,
 ) -> Result<()> {
-    let cells = plan.nodes.iter().filter(|node| instantiation.graph.cell(**node).is_some()).count();
+    let cells_of = |node: &Node| match instantiation.graph.cell(*node) {
+        Some(_) => 1,
+        None => instantiation.row(*node).folded.len(),
+    };
+    let cells: usize = plan.nodes.iter().map(cells_of).sum();
     let limit = limits.max_cells;
     if cells > limit {
         return Err(Kind::Refused.error(format!(
@@ -284,7 +312,8 @@ fn require_proof(instantiation: &Instantiation, search: &Search, plan: &Plan) ->
 
 /// Runs work that may be long without holding up the other tasks of this thread.
 fn compute<T>(instantiation: &Instantiation, work: impl FnOnce() -> T) -> T {
-    if instantiation.cells_read() > 500 { tokio::task::block_in_place(work) } else { work() }
+    let is_long = instantiation.cells_read() > 500 && !instantiation.folds_cells;
+    if is_long { tokio::task::block_in_place(work) } else { work() }
 }
 
 fn in_milliseconds(time: Duration) -> f64 {

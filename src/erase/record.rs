@@ -134,11 +134,8 @@ pub fn count(metrics: &Metrics, planned: &Planned, changes: &Changes) {
     metrics.solver_fallbacks.inc_by(u64::from(plan.fell_back));
     metrics.cells_instantiated.inc_by(instantiation.cells_instantiated as u64);
 
-    let is_erased = |node: &&_| {
-        !instantiation.row(**node).is_ghost
-            && instantiation.column(**node).is_some_and(|column| column.derived.is_none())
-    };
-    metrics.cells_erased.inc_by(plan.nodes.iter().filter(is_erased).count() as u64);
+    let erased = planned.erased_cells().filter(|(row, _)| !instantiation.row(*row).is_ghost);
+    metrics.cells_erased.inc_by(erased.count() as u64);
     let rebuilt_cells: usize = changes.rebuilt.values().map(Vec::len).sum();
     metrics.rebuilds.inc_by((rebuilt_cells + changes.views.len()) as u64);
     let steps = planned.requests.iter().flat_map(|request| &request.verdict.steps);
@@ -204,13 +201,12 @@ pub async fn remember_erased(engine: &Engine, planned: &Planned<'_>) {
     }
     let instantiation = &planned.instantiation;
     let mut erased = Vec::new();
-    for &node in &planned.plan.nodes {
-        if let Some(column) = instantiation.column(node)
-            && column.derived.is_none()
-            && let Some(record) = &instantiation.row(node).record
+    for (row, column) in planned.erased_cells() {
+        if let Some(record) = &instantiation.row(row).record
+            && record.cell(column.number).fingerprint.is_hash()
         {
             erased.push(ErasedCell {
-                row: instantiation.row_id(node),
+                row: instantiation.row_id(row),
                 column: column.number,
                 fingerprint: record.cell(column.number).fingerprint,
             });

@@ -13,7 +13,7 @@ use foldhash::HashSet;
 
 use super::changes::Changes;
 use super::locks::{Acquired, Locks};
-use super::planning::{Planned, plan};
+use super::planning::{HeldUp, Planned, plan};
 use super::{Engine, late_writes};
 use crate::catalog::RowRef;
 use crate::error::{Kind, Result};
@@ -21,9 +21,9 @@ use crate::failpoint;
 use crate::follow::Barrier;
 use crate::follow::snapshot::Snapshot;
 use crate::former::Former;
-use crate::instantiate::{Cutoff, Holds, Instantiation, Session};
-use crate::ledger::Location;
+use crate::instantiate::{Cutoff, Instantiation, Session};
 use crate::ledger::requests::Job;
+use crate::plan::Node;
 use crate::stamp::Moment;
 
 const MAX_PASSES: usize = 12;
@@ -44,10 +44,9 @@ pub struct Settling<'a> {
     unsure: HashSet<RowRef>,
     cutoff: Option<Cutoff>,
     first_cutoff: Option<Moment>,
-    /// The requests that need the rows in `locks.busy`.
-    pub held_up: Vec<uuid::Uuid>,
-    /// The same, by the rows of their targets.
-    pub held_up_targets: HashSet<Location>,
+    pub held_up: HeldUp,
+    /// The plan depended on nothing but its own rows, so an old barrier did it no harm.
+    pub has_stood_alone: bool,
     /// It gives up as soon as one of its rows is locked, or has changed.
     pub is_hasty: bool,
 }
@@ -62,13 +61,13 @@ impl<'a> Settling<'a> {
         Self {
             engine,
             session,
-            locks: Locks::default(),
+            locks: Locks::reading_values(),
             barrier,
             unsure: HashSet::default(),
             cutoff: None,
             first_cutoff: None,
-            held_up: Vec::new(),
-            held_up_targets: HashSet::default(),
+            held_up: HeldUp::default(),
+            has_stood_alone: false,
             is_hasty: false,
         }
     }
@@ -131,10 +130,10 @@ impl<'a> Settling<'a> {
     where
         'a: 'j,
     {
-        let holds = Holds::load(self.session).await?;
         let session =
             Session { last_write: self.engine.stream.progress().last_write, ..*self.session };
-        let mut instantiation = Instantiation::new(&session, holds);
+        let mut instantiation = Instantiation::reading_holds(&session);
+        instantiation.folds_cells = matches!(jobs, [job] if job.stands_alone(session.model));
         instantiation.unsure = self.unsure.clone();
         instantiation.cutoff = self.cutoff.clone();
         let planned = Box::pin(plan(self.engine, &session, instantiation, jobs, erased)).await?;
@@ -151,8 +150,7 @@ impl<'a> Settling<'a> {
         }
         let acquired = self.locks.acquire(self.session, changes).await;
         if acquired.is_err() {
-            self.held_up = planned.requests_needing(&self.locks.busy);
-            self.held_up_targets = planned.targets_needing(&self.locks.busy);
+            self.held_up = planned.held_up_by(&self.locks.busy);
         }
         acquired
     }
@@ -165,16 +163,20 @@ impl<'a> Settling<'a> {
         acquired: &Acquired,
         is_in_doubt: bool,
     ) -> Result<bool> {
-        let now = Snapshot::take(self.session.client).await?;
-        if !self.barrier.has_others_ended_by(&now) && !is_in_doubt {
+        let now = match &acquired.snapshot {
+            Some(snapshot) => snapshot.clone(),
+            None => Snapshot::take(self.session.client).await?,
+        };
+        let first_unseen = now.lowest_ended_since(&self.barrier.snapshot);
+        let changed = acquired.changed_by(first_unseen);
+        let needs_stamps = !changed.is_empty() || is_in_doubt;
+        self.has_stood_alone = !needs_stamps && stands_alone(planned);
+        if self.has_stood_alone || !self.barrier.has_others_ended_by(&now) && !is_in_doubt {
             return Ok(false);
         }
 
         // The plan cannot do without the stamps of its own rows. For other rows the fingerprints
         // will do, so Debezium, which is slow to confirm, is not waited for.
-        let first_unseen = now.lowest_ended_since(&self.barrier.snapshot);
-        let changed = acquired.changed_by(first_unseen);
-        let needs_stamps = !changed.is_empty() || is_in_doubt;
         if needs_stamps && self.is_hasty {
             return Err(Kind::Contention.error("its rows are in use"));
         }
@@ -223,4 +225,14 @@ impl<'a> Settling<'a> {
         };
         self.session.is_fed_by_debezium && jobs.iter().all(has_tried_enough)
     }
+}
+
+/// Whether only a write to one of its own rows can change the plan. A held subject can gain a row
+/// through a write to any of that row's owners.
+fn stands_alone(Planned { instantiation, plan, .. }: &Planned) -> bool {
+    let is_owned = |node: &Node| {
+        instantiation.model.owners_of(instantiation.row(*node).table).next().is_some()
+    };
+    instantiation.folds_cells
+        && !(instantiation.holds.has_subjects() && plan.nodes.iter().any(is_owned))
 }

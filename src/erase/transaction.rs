@@ -7,11 +7,13 @@
 use std::time::Instant;
 
 use deadpool_postgres::ClientWrapper;
+use futures_util::future::try_join;
 use uuid::Uuid;
 
 use super::changes::Changes;
 use super::end_state::Written;
 use super::guard::guarded;
+use super::pipeline::followed_by;
 use super::planning::{Planned, PlannedRequest};
 use super::settle::{Settled, Settling};
 use super::{Engine, end_state, rebuild, record, watching, write};
@@ -41,13 +43,13 @@ pub async fn erase(engine: &Engine, leader: &ClientWrapper, ids: &[Uuid]) -> Res
     let work = Box::pin(settle_and_commit(engine, &session, &mut settling, ids));
     match guarded(engine, leader, work).await {
         Ok(()) => Ok(Outcome::Committed),
-        Err(error) if error.kind == Kind::Contention && !settling.held_up.is_empty() => {
+        Err(error) if error.kind == Kind::Contention && !settling.held_up.requests.is_empty() => {
             let row = LocationRef { row: settling.locks.busy.swap_remove(0), column: None };
             let example = Location::of(&model, &row);
             let reason = format!(
                 "waiting to try again: another transaction has locked rows such as {example}"
             );
-            Ok(Outcome::HeldUp { requests: settling.held_up, reason })
+            Ok(Outcome::HeldUp { requests: settling.held_up.requests, reason })
         }
         Err(error) => Err(error),
     }
@@ -69,31 +71,25 @@ async fn settle_and_commit(
 ) -> Result<()> {
     // Claiming locks the requests, so none can be cancelled half way.
     let jobs = requests::claim(session.client, session.model, ids).await?;
-    let Settled { planned, changes } = settling.settle(&jobs).await?;
-    commit(engine, session, settling, planned, changes).await?;
+    let Settled { mut planned, changes } = settling.settle(&jobs).await?;
+    commit(engine, session, settling, &mut planned, changes).await?;
     Ok(())
 }
 
-pub(super) struct Ended {
-    /// One for each request of the plan.
-    pub verdicts: Vec<Verdict>,
-    /// Of the one that had not been stored.
-    pub time: Option<jiff::Timestamp>,
-}
-
-/// Writes a plan whose rows are locked, with all that records it.
+/// Writes a plan whose rows are locked, with all that records it. Returns when the request ended
+/// that had not been stored, if there was one.
 pub(super) async fn commit(
     engine: &Engine,
     session: &Session<'_>,
     settling: &mut Settling<'_>,
-    mut planned: Planned<'_>,
+    planned: &mut Planned<'_>,
     changes: Changes,
-) -> Result<Ended> {
+) -> Result<Option<jiff::Timestamp>> {
     let leader = session.client;
     let started = Instant::now();
 
     let Applied { written, last_receipt, rebuilt } =
-        apply(engine, session, settling, &mut planned, changes).await?;
+        apply(engine, session, settling, planned, changes).await?;
     let changes = &written.changes;
 
     // The requests' states commit with their effects, which makes each happen exactly once.
@@ -101,16 +97,19 @@ pub(super) async fn commit(
     let time =
         record::in_ledger(session, &endings, last_receipt, settling.barrier.position).await?;
     failpoint::hit("before-commit")?;
-    leader.batch_execute("COMMIT").await?;
-    failpoint::hit("after-commit")?;
 
-    // Whatever is open now may have read the values, and can still commit a copy.
-    watching::begin(engine, session, &planned, written.formers, changes, settling.complete_until())
-        .await?;
+    // Whatever is open after the commit may have read the values, and can still commit a copy.
+    let committing = async { Ok(leader.batch_execute("COMMIT").await?) };
+    let looking = watching::Look::take(engine, leader, planned, &written.formers);
+    let (_, look) = followed_by(vec![committing], looking).await?;
+    failpoint::hit("after-commit")?;
+    if let Some(look) = look {
+        watching::begin(engine, planned, written.formers, changes, settling.complete_until(), look);
+    }
 
     // A crash can lose what follows, and none of it decides what is erased.
     engine.services.metrics.observe("write", started.elapsed());
-    record::count(&engine.services.metrics, &planned, changes);
+    record::count(&engine.services.metrics, planned, changes);
     record::report(&engine.services, &endings);
     for ending in endings.iter().filter(|ending| ending.verdict.state != State::Blocked) {
         engine.services.memory.forget_capture(ending.filed.id);
@@ -118,12 +117,9 @@ pub(super) async fn commit(
             engine.services.memory.inherit(key);
         }
     }
-    record::remember_erased(engine, &planned).await;
+    record::remember_erased(engine, planned).await;
     engine.stream.mark_rebuilt(rebuilt).await?;
-    Ok(Ended {
-        verdicts: planned.requests.into_iter().map(|request| request.verdict).collect(),
-        time,
-    })
+    Ok(time)
 }
 
 /// What a transaction has written, and what it has read for the records.
@@ -149,20 +145,20 @@ pub(super) async fn apply(
         }
     }
 
+    // The writes hold off DDL, so a look after them shows the schema that commits the plan.
+    let look =
+        || try_join(session.model.is_current(session.client), receipts::head(session.client));
+
     // `done` means that it is gone, so this looks at what the writes and their triggers left.
-    let written = Box::pin(end_state::erase(engine, session, settling, planned, changes)).await?;
+    let (written, (is_current, last_receipt)) =
+        Box::pin(end_state::erase(engine, session, settling, planned, changes, look)).await?;
     let changes = &written.changes;
     failpoint::hit("after-write")?;
-
-    // The writes hold off DDL from here on, so the plan was made for the schema that commits it.
-    let (is_current, last_receipt, rebuilt) = tokio::try_join!(
-        session.model.is_current(session.client),
-        receipts::head(session.client),
-        rebuild::marks(session, changes)
-    )?;
     if !is_current {
         return Err(Kind::SchemaChanged.error("the schema changed during the erasure"));
     }
+
+    let rebuilt = rebuild::marks(session, changes).await?;
 
     // Views come last, so that they are built from what survives.
     write::refresh(session, &changes.views).await?;

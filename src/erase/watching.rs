@@ -1,48 +1,75 @@
 //! Puts a committed erasure under watch, since whatever is open can still commit a copy.
 
+use deadpool_postgres::ClientWrapper;
+
 use super::Engine;
 use super::changes::Changes;
-use super::planning::Planned;
+use super::pipeline::followed_by;
+use super::planning::{Planned, PlannedRequest};
 use crate::catalog::View;
 use crate::error::Result;
-use crate::former::{self, Former, Taken, Watch};
-use crate::instantiate::Session;
+use crate::former::{self, Former, OpenTransaction, Taken, Watch};
 use crate::ledger::State;
 use crate::stamp::Moment;
 
 /// An application that keeps writing the value would otherwise be followed for ever.
 const MOST_FOLLOW_UPS_IN_A_ROW: usize = 5;
 
+/// What was open straight after a commit.
+pub struct Look {
+    open: Vec<OpenTransaction>,
+    ended: Moment,
+}
+
+impl Look {
+    /// `None` if there is nothing to watch.
+    pub async fn take(
+        engine: &Engine,
+        leader: &ClientWrapper,
+        planned: &Planned<'_>,
+        formers: &[Former],
+    ) -> Result<Option<Self>> {
+        let has_others = |request: &PlannedRequest| {
+            let filed = request.job.filed.as_ref();
+            !request.gone_formers.is_empty() || filed.is_some_and(|it| it.filing.follows.is_some())
+        };
+        if formers.is_empty() && !planned.requests.iter().any(has_others) {
+            return Ok(None);
+        }
+        let looking = former::prepare_look(leader).await?;
+        let (mut open, ended) = followed_by(vec![looking], engine.stream.now_on(leader)).await?;
+        Ok(Some(Self { open: open.pop().unwrap_or_default(), ended }))
+    }
+}
+
 /// What committed after `since`, the plan may have missed.
-pub async fn begin(
+pub fn begin(
     engine: &Engine,
-    session: &Session<'_>,
     planned: &Planned<'_>,
     formers: Vec<Former>,
     changes: &Changes,
     since: Moment,
-) -> Result<()> {
+    Look { open, ended }: Look,
+) {
     let all = taken(engine, planned, formers, since);
-    if all.is_empty() {
-        return Ok(());
-    }
-    let erased = changes.locations();
+    let views = &planned.instantiation.model.views;
+    let erased = if views.is_empty() { Vec::new() } else { changes.locations() };
     let is_unaffected =
         |view: &&View| !erased.iter().any(|erased| view.reads(erased.row.table, erased.column));
-    let unaffected: Vec<_> =
-        session.model.views.iter().filter(is_unaffected).map(|view| view.oid).collect();
-    let open = former::open_transactions(session.client).await?;
-    let now = engine.stream.now().await?;
+    let unaffected: Vec<_> = views.iter().filter(is_unaffected).map(|view| view.oid).collect();
     for taken in all {
-        let dropped =
-            engine.services.memory.watch(Watch::new(taken, unaffected.clone(), open.clone(), now));
+        let dropped = engine.services.memory.watch(Watch::new(
+            taken,
+            unaffected.clone(),
+            open.clone(),
+            ended,
+        ));
         if dropped > 0 {
             tracing::error!(
                 "{dropped} erasures are no longer watched for late copies, as their values took too much memory; end the oldest open transaction"
             );
         }
     }
-    Ok(())
 }
 
 /// One for each follow-up, which carries on the watch that led to it, one for all other

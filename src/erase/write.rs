@@ -9,6 +9,7 @@ use tokio_postgres::Row;
 
 use super::blame;
 use super::changes::{Changes, ClearedColumn, ClearedColumns, Filling};
+use super::pipeline::{followed_by, in_order};
 use super::redaction::Redacted;
 use super::remedy::Clearing;
 use crate::catalog::{
@@ -72,12 +73,13 @@ impl Statement<'_> {
 }
 
 /// Redacts and clears cells, deletes rows children first, and rebuilds derived cells in dependency order.
-/// Returns whether every statement wrote all its rows.
-pub async fn all_at_once(
+/// Sends `look` behind that, and returns what it found if every statement wrote all its rows.
+pub async fn all_at_once<T>(
     session: &Session<'_>,
     changes: &Changes,
     redacted: &Redacted,
-) -> Result<bool> {
+    look: impl Future<Output = Result<T>>,
+) -> Result<Option<T>> {
     let model = session.model;
     let mut statements = updates(model, changes, redacted);
     for tables in deletion_order(model, changes) {
@@ -88,9 +90,9 @@ pub async fn all_at_once(
             statements.push(statement);
         }
     }
-    let wrote_all = run_all(session, &statements).await?;
-    check_deferred(session).await?;
-    Ok(wrote_all)
+    let rest = followed_by(vec![check_deferred(session)], look);
+    let (wrote_all, (_, found)) = followed_by(prepared(session, &statements).await?, rest).await?;
+    Ok((!wrote_all.contains(&false)).then_some(found))
 }
 
 /// The same where triggers can come between the statements. A row that something still refers to
@@ -129,11 +131,18 @@ async fn check_deferred(session: &Session<'_>) -> Result<()> {
     })
 }
 
-async fn run_all(session: &Session<'_>, statements: &[Statement<'_>]) -> Result<bool> {
-    // One that had still to be prepared would be overtaken by the next.
+/// Their runs, ready to be sent.
+async fn prepared(
+    session: &Session<'_>,
+    statements: &[Statement<'_>],
+) -> Result<Vec<impl Future<Output = Result<bool>>>> {
     let prepared = in_order(statements.iter().map(|each| each.prepare(session)).collect()).await?;
     let runs = statements.iter().zip(prepared).map(|(each, prepared)| each.run(session, prepared));
-    Ok(!in_order(runs.collect()).await?.contains(&false))
+    Ok(runs.collect())
+}
+
+async fn run_all(session: &Session<'_>, statements: &[Statement<'_>]) -> Result<()> {
+    in_order(prepared(session, statements).await?).await.map(drop)
 }
 
 fn updates<'a>(
@@ -231,12 +240,6 @@ async fn compute_and_set(
     let stored = |row| value::read(row, "stored").map(String::from);
     let values = found.iter().map(|row| (key_of(row).clone(), stored(row))).collect();
     Ok(Computed { column: column_ref, values })
-}
-
-/// Sends all at once, and reports the first failure: the later ones only say that it happened.
-async fn in_order<T>(work: Vec<impl Future<Output = Result<T>>>) -> Result<Vec<T>> {
-    use futures_util::TryStreamExt;
-    work.into_iter().collect::<futures_util::stream::FuturesOrdered<_>>().try_collect().await
 }
 
 fn redact<'a>(

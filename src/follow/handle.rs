@@ -61,6 +61,7 @@ pub(super) struct CommittedBarrier {
 }
 
 /// A barrier that the index has caught up with.
+#[derive(Clone)]
 pub struct Barrier {
     pub position: Moment,
     /// Taken just before it, so all that had committed then is in the index.
@@ -165,13 +166,17 @@ impl Handle {
 
     /// A moment that lies after the stamp of every commit so far, and before that of every later one.
     pub async fn now(&self) -> Result<Moment> {
-        let client = self.pool.get().await?;
+        self.now_on(&*self.pool.get().await?).await
+    }
+
+    /// The same on a connection that is in no transaction.
+    pub async fn now_on(&self, client: &ClientWrapper) -> Result<Moment> {
         // Debezium stamps a change with the commit before its own, so there must be one.
         let position = if self.is_fed_by_debezium {
-            commit_barrier(&client).await?.position
+            commit_barrier(client).await?.position
         } else {
             // The next record starts at the end of the log, and can be a commit.
-            log_position(&client).await? - 1
+            log_position(client).await? - 1
         };
         Ok(Moment::new(self.progress.borrow().position.epoch, position))
     }

@@ -31,7 +31,7 @@ use scene::Scene;
 pub use scope::Scope;
 use shows::shows;
 use uuid::Uuid;
-pub use watch::{Ending, OpenTransaction, Taken, Watch, Window, open_transactions};
+pub use watch::{Ending, OpenTransaction, Taken, Watch, Window, open_transactions, prepare_look};
 
 use crate::catalog::{Key, Table};
 use crate::error::Result;

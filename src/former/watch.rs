@@ -68,6 +68,13 @@ impl OpenTransaction {
 
 /// Those of this database, apart from p2e2's own and PostgreSQL's own.
 pub async fn open_transactions(client: &ClientWrapper) -> Result<Vec<OpenTransaction>> {
+    prepare_look(client).await?.await
+}
+
+/// The same in two steps, so that another statement can be sent behind it.
+pub async fn prepare_look(
+    client: &ClientWrapper,
+) -> Result<impl Future<Output = Result<Vec<OpenTransaction>>>> {
     // Any role may read these columns of other roles' sessions, but `backend_type` is then NULL.
     // The two functions are not read at one instant, so an id counts only where a lock confirms it.
     let select = "
@@ -79,10 +86,10 @@ pub async fn open_transactions(client: &ClientWrapper) -> Result<Vec<OpenTransac
           AND usesysid IS NOT NULL AND backend_type IS DISTINCT FROM 'walsender'
           AND (usesysid, application_name) <> (to_regrole(quote_ident(session_user))::oid, 'p2e2')
         UNION ALL SELECT NULL, transaction::text::oid FROM pg_prepared_xacts WHERE database = current_database()";
-    let rows = client.query(&client.prepare_cached(select).await?, &[]).await?;
+    let select = client.prepare_cached(select).await?;
     let open =
         |row: &Row| OpenTransaction { virtual_id: row.get("virtualxid"), xid: row.get("xid") };
-    Ok(rows.iter().map(open).collect())
+    Ok(async move { Ok(client.query(&select, &[]).await?.iter().map(open).collect()) })
 }
 
 pub(super) struct Straggler {

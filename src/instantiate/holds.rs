@@ -175,6 +175,10 @@ impl Holds {
         cover.map(|cover| &self.holds[cover.hold]).or_else(|| self.lost_in(row.table))
     }
 
+    pub fn has_subjects(&self) -> bool {
+        self.holds.iter().any(|hold| hold.scope == Scope::Subject)
+    }
+
     pub fn lost_in(&self, table: TableId) -> Option<&Hold> {
         Some(&self.holds[*self.lost.get(&table)?])
     }

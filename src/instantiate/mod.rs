@@ -24,7 +24,7 @@ use std::sync::Arc;
 
 pub use cache::Cache;
 use foldhash::{HashMap, HashSet};
-use futures_util::future::try_join_all;
+use futures_util::future::{try_join, try_join_all};
 pub use holds::Holds;
 pub use identity::{Followed, Then};
 pub use keeping::own_times;
@@ -39,7 +39,7 @@ use crate::error::{Error, Kind, Result};
 use crate::ids::{ColumnId, ReferenceId, RuleId, TableId};
 use crate::index::{Index, RowId, RowRecord};
 use crate::ledger::Location;
-use crate::plan::{Hypergraph, Link, Node, Ownership};
+use crate::plan::{Hypergraph, Link, Node, NodeMap, Ownership};
 use crate::stamp::Moment;
 
 /// A hypergraph, and what its nodes stand for in the database.
@@ -47,6 +47,11 @@ pub struct Instantiation<'a> {
     pub graph: Hypergraph,
     pub model: &'a Model,
     pub holds: Holds,
+    has_unread_holds: bool,
+    /// Every row that is named will be deleted, and [stands alone](Model::stands_alone). Its cells
+    /// then need no nodes.
+    pub folds_cells: bool,
+    folded_cells: usize,
     index: &'a Index,
     /// Removed rows that the queries see as if they were still there.
     shadow: Option<&'a Shadow>,
@@ -54,8 +59,8 @@ pub struct Instantiation<'a> {
     pub unsure: HashSet<RowRef>,
     pub cutoff: Option<Cutoff>,
     /// What each row node stands for, and the column of each cell node.
-    rows: HashMap<Node, RowInfo>,
-    columns: HashMap<Node, ColumnId>,
+    rows: NodeMap<RowInfo>,
+    columns: NodeMap<ColumnId>,
     /// The reverse of those, so that a row or cell that is found twice is one node.
     row_nodes: HashMap<RowRef, Node>,
     cell_nodes: HashMap<CellInRow, Node>,
@@ -84,6 +89,8 @@ pub struct RowInfo {
     pub record: Option<RowRecord>,
     /// It stands for values that have been removed already.
     pub is_ghost: bool,
+    /// The cells that go with it, and have no nodes.
+    pub folded: Vec<ColumnId>,
 }
 
 impl RowInfo {
@@ -113,12 +120,15 @@ impl<'a> Instantiation<'a> {
             graph: Hypergraph::default(),
             model: session.model,
             holds,
+            has_unread_holds: false,
+            folds_cells: false,
+            folded_cells: 0,
             index: session.index,
             shadow: session.shadow,
             unsure: HashSet::default(),
             cutoff: None,
-            rows: HashMap::default(),
-            columns: HashMap::default(),
+            rows: NodeMap::default(),
+            columns: NodeMap::default(),
             row_nodes: HashMap::default(),
             cell_nodes: HashMap::default(),
             successors: Successors::default(),
@@ -132,8 +142,13 @@ impl<'a> Instantiation<'a> {
         }
     }
 
+    /// One that reads the holds together with its first rows.
+    pub fn reading_holds(session: &Session<'a>) -> Self {
+        Self { has_unread_holds: true, ..Self::new(session, Holds::default()) }
+    }
+
     pub fn cells_read(&self) -> usize {
-        self.columns.len()
+        self.columns.len() + self.folded_cells
     }
 
     pub fn cutoff(&self, before: Moment) -> Cutoff {
@@ -157,7 +172,7 @@ impl<'a> Instantiation<'a> {
 
     /// The row of a cell or row node.
     pub fn row(&self, node: Node) -> &RowInfo {
-        &self.rows[&self.graph.row_of(node)]
+        &self.rows[self.graph.row_of(node)]
     }
 
     pub fn table(&self, node: Node) -> &'a Table {
@@ -166,7 +181,7 @@ impl<'a> Instantiation<'a> {
 
     /// `None` for a row node.
     pub fn column_id(&self, node: Node) -> Option<ColumnId> {
-        self.columns.get(&node).copied()
+        self.columns.get(node).copied()
     }
 
     pub fn column(&self, node: Node) -> Option<&'a Column> {
@@ -197,7 +212,14 @@ impl<'a> Instantiation<'a> {
         for LocationRef { row, .. } in wanted {
             questions.entry(Query::Rows(row.table)).or_default().push(row.key.clone());
         }
-        let answers = self.fetch(session, &questions).await?;
+        let answers = if std::mem::take(&mut self.has_unread_holds) {
+            let (holds, answers) =
+                try_join(Holds::load(session), self.fetch(session, &questions)).await?;
+            self.holds = holds;
+            answers
+        } else {
+            self.fetch(session, &questions).await?
+        };
         let mut nodes = HashMap::default();
         // Between equal costs the earlier node is picked, so the order must not be the caller's.
         let mut wanted: Vec<&LocationRef> = wanted.iter().collect();
@@ -324,7 +346,7 @@ impl<'a> Instantiation<'a> {
         }
         for &node in frontier {
             self.graph.mark_expanded(node);
-            if self.columns.contains_key(&node) {
+            if self.columns.contains(node) {
                 self.cells_instantiated += 1;
             }
         }
@@ -368,6 +390,11 @@ impl<'a> Instantiation<'a> {
 
     fn add_matches(&mut self, asker: Node, query: Query, matches: &Matches) -> Result<()> {
         match query {
+            Query::Rows(_) if self.folds_cells => {
+                for found in &matches.rows {
+                    self.fold_cells(asker, found);
+                }
+            }
             Query::Rows(_) => {
                 for found in &matches.rows {
                     for (column, cell) in found.cells.iter_enumerated() {
@@ -412,7 +439,7 @@ impl<'a> Instantiation<'a> {
         match cells[..] {
             [head, input] if rule.redact.is_some() => {
                 let redaction = self.graph.add_redaction(head);
-                self.columns.insert(redaction, self.columns[&head]);
+                self.columns.insert(redaction, self.columns[head]);
                 if self.doubted.contains(&head) {
                     self.doubted.insert(redaction);
                 }

@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use super::{Answers, CellInRow, FoundCell, Instantiation, Query, RowInfo};
+use super::{Answers, CellInRow, FoundCell, FoundRow, Instantiation, Query, RowInfo};
 use crate::catalog::{Action, Address, Column, RowRef, Table};
 use crate::error::Result;
 use crate::ids::{ColumnId, TableId};
@@ -75,14 +75,35 @@ impl Instantiation<'_> {
             scrubbed: table.is_scrubbed && !is_ghost,
             born: record.as_ref().map(|record| record.born.earliest),
             kept_until: None,
+            cost: 0,
         });
         // What is read under a shadow is planned later, and the keeps are read then.
         if table.may_be_kept && self.shadow.is_none() {
             self.maybe_kept.push(node);
         }
-        self.rows.insert(node, RowInfo { table: id, address: address.clone(), record, is_ghost });
+        let address = address.clone();
+        self.rows
+            .insert(node, RowInfo { table: id, address, record, is_ghost, folded: Vec::new() });
         self.row_nodes.insert(row_ref, node);
         Ok(node)
+    }
+
+    /// Lets the row stand for those of its cells that have no node.
+    pub(super) fn fold_cells(&mut self, row: Node, found: &FoundRow) {
+        let table = self.table(row);
+        let mut folded = Vec::with_capacity(found.cells.len());
+        for (column, cell) in found.cells.iter_enumerated() {
+            if !self.cell_nodes.contains_key(&CellInRow { row, column }) {
+                self.folded_cells += 1;
+                if cell.present {
+                    folded.push(column);
+                }
+            }
+        }
+        self.graph.set_row_cost(row, folded.iter().map(|id| table.columns[*id].cost).sum());
+        if let Some(info) = self.rows.get_mut(row) {
+            info.folded = folded;
+        }
     }
 
     pub(super) fn cell_node(&mut self, row: Node, id: ColumnId, found: FoundCell) -> Node {
@@ -90,7 +111,7 @@ impl Instantiation<'_> {
         if let Some(node) = self.cell_nodes.get(&CellInRow { row, column: id }) {
             return *node;
         }
-        let info = &self.rows[&row];
+        let info = &self.rows[row];
         let column = &self.model.tables[info.table].columns[id];
 
         // A value that the index cannot vouch for may have been written this very moment. It

@@ -189,7 +189,10 @@ impl Instantiation<'_> {
     pub(super) fn add_removed_row(&mut self, RowRef { table, key }: RowRef) -> Node {
         let address = Address { locator: key.clone(), key };
         let node = self.graph.add_row(Row::default());
-        self.rows.insert(node, RowInfo { table, address, record: None, is_ghost: true });
+        self.rows.insert(
+            node,
+            RowInfo { table, address, record: None, is_ghost: true, folded: Vec::new() },
+        );
         node
     }
 

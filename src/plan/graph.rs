@@ -5,6 +5,7 @@ use petgraph::Direction;
 use petgraph::graph::{DiGraph, NodeIndex};
 use petgraph::visit::EdgeRef;
 
+use super::NodeMap;
 use crate::ids::{ReferenceId, RuleId};
 use crate::stamp::{Moment, Stamp};
 use crate::time::Millis;
@@ -74,6 +75,8 @@ pub struct Row {
     pub born: Option<Moment>,
     /// The law keeps it, or one of its owners, until this time, which has yet to come.
     pub kept_until: Option<Millis>,
+    /// Of those of its cells that have no node.
+    pub cost: u64,
 }
 
 /// What an edge means.
@@ -163,7 +166,7 @@ enum Vertex {
 #[derive(Clone, Default)]
 pub struct Hypergraph {
     graph: DiGraph<Vertex, Link>,
-    expanded: HashSet<Node>,
+    expanded: NodeMap<()>,
     instances: HashSet<Vec<Node>>,
     /// Each edge with the node that it leaves.
     links: HashSet<(Node, Edge)>,
@@ -286,7 +289,7 @@ impl Hypergraph {
 
     /// Records that all of a cell's instances, or all of a row's cells and references, are in.
     pub fn mark_expanded(&mut self, node: Node) {
-        self.expanded.insert(self.subject(node));
+        self.expanded.insert(self.subject(node), ());
     }
 
     /// From now on the cell counts as if it were NULL.
@@ -310,7 +313,7 @@ impl Hypergraph {
     }
 
     pub fn is_expanded(&self, node: Node) -> bool {
-        self.expanded.contains(&self.subject(node))
+        self.expanded.contains(self.subject(node))
     }
 
     pub fn cell(&self, node: Node) -> Option<&Cell> {
@@ -341,7 +344,17 @@ impl Hypergraph {
     }
 
     pub fn cost(&self, node: Node) -> u64 {
-        self.cell(node).map_or(0, |cell| cell.cost)
+        match &self.graph[node] {
+            Vertex::Cell(cell) => cell.cost,
+            Vertex::Row(row) => row.cost,
+            Vertex::Instance { .. } => 0,
+        }
+    }
+
+    pub fn set_row_cost(&mut self, row: Node, cost: u64) {
+        if let Vertex::Row(row) = &mut self.graph[row] {
+            row.cost = cost;
+        }
     }
 
     pub fn is_recent(&self, node: Node, horizon: Moment) -> bool {

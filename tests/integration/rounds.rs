@@ -129,3 +129,58 @@ fn a_locked_table_holds_up_its_expiries_and_no_request() {
     migration.batch_execute("COMMIT").unwrap();
     world.wait_for("SELECT count(*) FROM visit", "0");
 }
+
+const LONE_VISITS: &str = "
+    CREATE TABLE person (id int PRIMARY KEY); INSERT INTO person VALUES (1), (2);
+    CREATE TABLE account (id int PRIMARY KEY, person int REFERENCES person); INSERT INTO account VALUES (1, 1), (2, 1);
+    CREATE TABLE visit (id int PRIMARY KEY, account int REFERENCES account, until timestamptz, ip text);
+    INSERT INTO visit SELECT n, 1 + (n = 9)::int, '2001-01-01', nullif('ip' || n, 'ip1') FROM generate_series(1, 300) n;";
+
+/// Nothing depends on a visit, so rounds take the short way.
+fn lone_config(expiry: &str) -> String {
+    format!(
+        "[erasure]\nbatch_size = 100\n[tables.person]\n[tables.account]\nowned_by = ['person']\n[tables.visit]\nowned_by = ['account']\n{expiry}"
+    )
+}
+
+/// Returns the visits that are left if `meanwhile` commits between a round's plan and its locks.
+fn left_after(world: &World, meanwhile: &str) -> String {
+    world.stop();
+    world.configure(&lone_config("expires_at = 'until'")).arm("after-plan", "pause");
+    world.spawn();
+    world.wait_until_hit("after-plan");
+    world.sql(meanwhile);
+    world.resume("after-plan");
+    world.wait_for("SELECT count(*) < 4 FROM visit", "t");
+    world.one("SELECT array_agg(id ORDER BY id) FROM visit")
+}
+
+#[test]
+fn rows_that_stand_alone_cost_their_cells_and_are_known_when_they_return() {
+    let world = World::running(LONE_VISITS, &lone_config("expires_at = 'until'"));
+    world.wait_for("SELECT count(*) FROM visit", "0");
+    let cost: u64 = rounds(&world).iter().map(|round| round["cost"].as_u64().unwrap()).sum();
+    assert_eq!(cost, 300 * 4 - 1);
+    eventually("all are counted", || world.metric("p2e2_cells_erased_total") == cost as f64);
+    world.restart_with(&lone_config(""));
+    world.sql("INSERT INTO visit VALUES (7, 1, '2001-01-01', 'ip7'), (8, 2, now(), 'other')");
+    let found = world.get("/v1/verification");
+    assert_eq!(
+        Vec::from_iter(found["restored"].as_array().unwrap().iter().map(spot)),
+        ["visit[7]"]
+    );
+}
+
+#[test]
+fn a_row_that_stands_alone_stays_if_it_is_renewed_after_its_round_was_planned() {
+    let world = World::running(LONE_VISITS, &lone_config(""));
+    let renewal = "UPDATE visit SET until = 'infinity' WHERE id IN (5, 150, 290)";
+    assert_eq!(left_after(&world, renewal), "{5,150,290}");
+}
+
+#[test]
+fn a_row_that_stands_alone_stays_if_a_held_subject_gains_it_after_its_round_was_planned() {
+    let world = World::running(LONE_VISITS, &lone_config(""));
+    world.ok("hold add person --key 2 --subject --reason audit");
+    assert_eq!(left_after(&world, "UPDATE account SET person = 2 WHERE id = 2"), "{9}");
+}

@@ -58,6 +58,18 @@ impl Job {
             && self.filed.as_ref().is_some_and(|filed| filed.filing.source == RETENTION)
     }
 
+    /// Whether it is a round of whole rows that all [stand alone](Model::stands_alone).
+    pub fn stands_alone(&self, model: &Model) -> bool {
+        if !self.is_round() || self.targets.iter().any(|target| !target.row) {
+            return false;
+        }
+        let names = HashSet::from_iter(self.targets.iter().map(|target| &target.table));
+        names.into_iter().all(|name| {
+            let table = model.tables.position(|table| table.display == *name);
+            table.is_some_and(|table| model.stands_alone(table))
+        })
+    }
+
     /// The request, if it has been in the queue. Only then can its rows have changed meanwhile.
     pub fn queued(&self) -> Option<&Filed> {
         self.filed.as_ref().filter(|filed| filed.is_stored)
