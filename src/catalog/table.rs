@@ -377,13 +377,12 @@ impl Table {
         self.locator.iter().copied().eq(0..self.key_length)
     }
 
-    pub fn split_address(&self, parts: Vec<String>) -> Address {
-        let key: Key = parts[..self.key_length].into();
-        let locator = if self.is_located_by_key() {
-            key.clone()
-        } else {
-            self.locator.iter().map(|p| parts[*p].clone()).collect()
-        };
+    pub fn split_address(&self, mut parts: Vec<String>) -> Address {
+        let locator: Option<Key> = (!self.is_located_by_key())
+            .then(|| self.locator.iter().map(|place| parts[*place].clone()).collect());
+        parts.truncate(self.key_length);
+        let key: Key = parts.into();
+        let locator = locator.unwrap_or_else(|| key.clone());
         Address { key, locator }
     }
 }

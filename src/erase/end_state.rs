@@ -8,6 +8,7 @@
 use std::collections::BTreeMap;
 
 use foldhash::HashSet;
+use futures_util::future::try_join;
 use uuid::Uuid;
 
 use super::before::Before;
@@ -47,22 +48,25 @@ pub async fn erase<T, Look: Future<Output = Result<T>>>(
     look: impl Fn() -> Look,
 ) -> Result<(Written, T)> {
     let before = Before::of_locked(std::mem::take(&mut settling.locks.values), &changes);
-    let mut formers = Vec::new();
-    for request in &planned.requests {
-        formers.extend(before.formers(
-            planned,
-            request,
-            request.job.id(),
-            settling.barrier.position,
-        ));
-    }
     let redacted = redaction::work_out(session, planned).await?;
     let kept_times = kept::Times::read(session, planned).await?;
+    let writing = async {
+        if changes.has_triggers(session.model) {
+            return Ok(None);
+        }
+        write::all_at_once(session, &changes, &redacted, look()).await
+    };
+    let remembering = async {
+        // The writes go out first, so that the server works meanwhile.
+        tokio::task::yield_now().await;
+        let position = settling.barrier.position;
+        let of =
+            |request: &PlannedRequest| before.formers(planned, request, request.job.id(), position);
+        Ok(planned.requests.iter().flat_map(of).collect())
+    };
+    let (found, formers) = try_join(writing, remembering).await?;
     let mut written = Written { changes, formers, before, redacted };
-    if !written.changes.has_triggers(session.model)
-        && let Some(found) =
-            write::all_at_once(session, &written.changes, &written.redacted, look()).await?
-    {
+    if let Some(found) = found {
         kept_times.require_unshortened(session).await?;
         return Ok((written, found));
     }

@@ -4,7 +4,7 @@
 //! The planner knows only nodes. An [`Instantiation`] holds its hypergraph together with the row
 //! and column that each node stands for. [`load`](Instantiation::load) adds what a request names,
 //! and [`grow`](Instantiation::grow) then reads what those depend on, a frontier at a time. Each
-//! frontier costs one pipelined query per rule and position, never one per cell.
+//! frontier costs a few pipelined queries per rule and position, never one per cell.
 
 mod cache;
 mod gone_owners;
@@ -24,7 +24,9 @@ use std::sync::Arc;
 
 pub use cache::Cache;
 use foldhash::{HashMap, HashSet};
+use futures_util::StreamExt;
 use futures_util::future::{try_join, try_join_all};
+use futures_util::stream::FuturesOrdered;
 pub use holds::Holds;
 pub use identity::{Followed, Then};
 pub use keeping::own_times;
@@ -41,6 +43,10 @@ use crate::index::{Index, RowId, RowRecord};
 use crate::ledger::Location;
 use crate::plan::{Hypergraph, Link, Node, NodeMap, Ownership};
 use crate::stamp::Moment;
+
+/// Into how many parts a query with many keys is cut. Without an index, each part scans the table.
+const MOST_PARTS: usize = 4;
+const SMALLEST_PART: usize = 250;
 
 /// A hypergraph, and what its nodes stand for in the database.
 pub struct Instantiation<'a> {
@@ -328,19 +334,24 @@ impl<'a> Instantiation<'a> {
                 askers.entry(query).or_default().push(node);
             }
         }
-        let key_of = |node: &Node| self.row(*node).address.key.clone();
-        let mut questions = BTreeMap::new();
-        for (&query, nodes) in &askers {
-            let unknown = nodes.iter().filter(|node| self.loaded_answer(**node, query).is_none());
-            questions.insert(query, unknown.map(key_of).collect());
-        }
-        let answers = self.fetch(session, &questions).await?;
+        self.queries.extend(askers.keys());
 
-        for (query, nodes) in askers {
-            for node in nodes {
+        // All parts are sent at once, so the server works on the next while one is being added.
+        let mut parts = FuturesOrdered::new();
+        for (&query, nodes) in &askers {
+            for nodes in nodes.chunks(nodes.len().div_ceil(MOST_PARTS).max(SMALLEST_PART)) {
+                let unknown =
+                    nodes.iter().filter(|node| self.loaded_answer(**node, query).is_none());
+                let keys = Vec::from_iter(unknown.map(|node| self.row(*node).address.key.clone()));
+                parts.push_back(async move { (query, nodes, session.fetch(query, &keys).await) });
+            }
+        }
+        while let Some((query, nodes, answers)) = parts.next().await {
+            let answers = answers?;
+            self.read_records([(query, &answers)])?;
+            for &node in nodes {
                 let known = self.loaded_answer(node, query);
-                let matches =
-                    known.unwrap_or_else(|| &answers[&query][&self.row(node).address.key]);
+                let matches = known.unwrap_or_else(|| &answers[&self.row(node).address.key]);
                 self.add_matches(node, query, &matches.clone())?;
             }
         }
@@ -383,8 +394,8 @@ impl<'a> Instantiation<'a> {
         for (&query, keys) in questions {
             fetches.push(async move { Ok::<_, Error>((query, session.fetch(query, keys).await?)) });
         }
-        let answers = try_join_all(fetches).await?.into_iter().collect();
-        self.read_records(&answers)?;
+        let answers: HashMap<Query, Answers> = try_join_all(fetches).await?.into_iter().collect();
+        self.read_records(answers.iter().map(|(query, answers)| (*query, answers)))?;
         Ok(answers)
     }
 

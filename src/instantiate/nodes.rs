@@ -1,7 +1,5 @@
 //! Makes the node of a row or a cell, with its stamp and all that limits its erasure.
 
-use foldhash::HashMap;
-
 use super::{Answers, CellInRow, FoundCell, FoundRow, Instantiation, Query, RowInfo};
 use crate::catalog::{Action, Address, Column, RowRef, Table};
 use crate::error::Result;
@@ -11,7 +9,10 @@ use crate::stamp::{Moment, Stamp};
 
 impl Instantiation<'_> {
     /// Reads the stamps of all new rows at once, since the index is quickest in its own order.
-    pub(super) fn read_records(&mut self, answers: &HashMap<Query, Answers>) -> Result<()> {
+    pub(super) fn read_records<'r>(
+        &mut self,
+        answers: impl IntoIterator<Item = (Query, &'r Answers)>,
+    ) -> Result<()> {
         let mut rows = Vec::new();
         let mut ids = Vec::new();
         let mut add = |table: TableId, address: &Address| {
@@ -22,7 +23,7 @@ impl Instantiation<'_> {
             }
         };
         for (query, answers) in answers {
-            let table = match *query {
+            let table = match query {
                 Query::Instances(_) => None,
                 Query::Rows(table) => Some(table),
                 Query::Referrers(id) | Query::OwnReferrers(id) => {

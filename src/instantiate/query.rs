@@ -62,15 +62,17 @@ impl Matches {
 
     /// PostgreSQL returns rows in any order, and equal inputs must give equal plans.
     pub(super) fn put_in_order(&mut self) {
-        // Shorter first, so that numbers sort as numbers.
-        let natural = |address: &Address| -> Vec<_> {
-            address.key.iter().map(|part| (part.len(), part.clone())).collect()
-        };
         // Whole rows that repeat stay: they show a key that is not unique, which must be noticed.
-        self.rows.sort_by_cached_key(|row| natural(&row.address));
-        self.instances.sort_by_cached_key(|members| {
-            members.iter().map(|member| natural(&member.address)).collect::<Vec<_>>()
+        self.rows.sort_by(|one, other| natural(&one.address).cmp(natural(&other.address)));
+        self.instances.sort_by(|one, other| {
+            let ours = one.iter().flat_map(|member| natural(&member.address));
+            ours.cmp(other.iter().flat_map(|member| natural(&member.address)))
         });
         self.instances.dedup();
     }
+}
+
+/// Shorter first, so that numbers sort as numbers.
+fn natural(address: &Address) -> impl Iterator<Item = (usize, &String)> {
+    address.key.iter().map(|part| (part.len(), part))
 }
