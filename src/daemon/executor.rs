@@ -20,6 +20,8 @@ const POLL: Duration = Duration::from_millis(200);
 
 /// After this long, the queue and the timers are looked at again before more is tried.
 const TURN: Duration = Duration::from_secs(5);
+/// The same while expiries are due.
+const TURN_IN_BACKLOG: Duration = Duration::from_millis(300);
 /// Fresh requests go first, and could otherwise keep one that was postponed waiting for ever.
 const POSTPONED_LEAD_EVERY: Duration = Duration::from_secs(2);
 
@@ -85,7 +87,8 @@ impl Executor<'_> {
             return Ok([more_in, next_timer].into_iter().flatten().min());
         }
 
-        let until = Instant::now() + TURN;
+        let is_backlog = next_timer == Some(0);
+        let until = Instant::now() + if is_backlog { TURN_IN_BACKLOG } else { TURN };
         for batch in batches(&ready, settings.batch_size) {
             let has_waited = run_batch(daemon, engine, leader, batch.ids, until).await?;
             // Requests that have come in meanwhile go before others that may wait as long.

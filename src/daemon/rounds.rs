@@ -3,9 +3,10 @@
 //! The queue in the index is what outlasts a crash, so a round is not filed before it runs. What is
 //! split off gets a request of its own, which shows its reason and is tried again.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 
 use super::Daemon;
 use super::leader::Connection;
@@ -26,6 +27,8 @@ const MOST_WAITS: usize = 3;
 const PAUSE: Duration = Duration::from_secs(1);
 /// After this many such pauses the round is filed, so that it holds up no other table's.
 const MOST_PAUSES: usize = 3;
+/// After this many in a row, a table seems to refuse all. Halving would only hold up the others.
+const MOST_REFUSALS: usize = 4;
 /// This bounds how far the rounds can run ahead of the index.
 const BARRIER_LASTS: Duration = Duration::from_secs(1);
 const USUAL_RUN: Duration = Duration::from_secs(10);
@@ -38,8 +41,12 @@ pub struct Expiring {
 
 #[derive(Default)]
 pub struct Rounds {
-    /// What is left of the round. A part that fails is halved until its faults stand alone.
+    /// What is left of the round. A part that fails is split by table.
     parts: Vec<Vec<Expiring>>,
+    /// One table's part is then halved until its faults stand alone. These wait for the others.
+    halves: Vec<Vec<Expiring>>,
+    /// For each table, how many expiries have failed alone since one last went.
+    refusals: HashMap<String, usize>,
     /// The model under which its targets were named.
     generation: u64,
     has_failed: bool,
@@ -61,7 +68,7 @@ impl Rounds {
     }
 
     pub fn is_unfinished(&self) -> bool {
-        !self.parts.is_empty()
+        !self.parts.is_empty() || !self.halves.is_empty()
     }
 
     /// Its entries stay in the queue until they are erased or filed.
@@ -83,10 +90,11 @@ impl Rounds {
         let mut alone = Vec::new();
         while started.elapsed() < TURN
             && !self.is_paused()
-            && let Some(mut part) = self.parts.pop()
+            && let Some(mut part) = self.parts.pop().or_else(|| self.halves.pop())
         {
             if engine.services.catalog.model().generation != self.generation {
                 self.parts.clear();
+                self.halves.clear();
             } else if part.is_empty() || self.waits >= MOST_WAITS {
                 alone.append(&mut part);
             } else {
@@ -107,6 +115,7 @@ impl Rounds {
         let at_fault = match self.attempt(daemon, engine, leader, &part).await {
             Ok(Round::Done(_) | Round::NothingToDo) => {
                 self.pauses = 0;
+                self.refusals.retain(|table, _| part.iter().all(|it| it.target.table != *table));
                 take(engine, part)?;
                 return Ok(Vec::new());
             }
@@ -134,12 +143,28 @@ impl Rounds {
             self.parts.push(part);
             return Ok(alone);
         }
-        if part.len() == 1 {
-            return Ok(part);
+        Ok(self.split(part))
+    }
+
+    /// Narrows down where the fault is. Returns what is to be split off.
+    fn split(&mut self, part: Vec<Expiring>) -> Vec<Expiring> {
+        let mut by_table = BTreeMap::<String, Vec<Expiring>>::new();
+        for expiring in part {
+            by_table.entry(expiring.target.table.clone()).or_default().push(expiring);
+        }
+        if by_table.len() > 1 {
+            self.parts.extend(by_table.into_values());
+            return Vec::new();
+        }
+        let Some((table, mut part)) = by_table.pop_first() else { return Vec::new() };
+        let refusals = self.refusals.entry(table).or_default();
+        if part.len() == 1 || *refusals >= MOST_REFUSALS {
+            *refusals += 1;
+            return part;
         }
         let later = part.split_off(part.len() / 2);
-        self.parts.extend([later, part]);
-        Ok(Vec::new())
+        self.halves.extend([later, part]);
+        Vec::new()
     }
 
     /// Returns the part if it has been tried too often.
