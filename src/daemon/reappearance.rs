@@ -22,6 +22,7 @@ pub struct Erasure {
     pub receipt: Option<i64>,
     /// It was redacted or reassigned, so it is meant to be present.
     pub leaves_a_value: bool,
+    pub has_expired: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -154,7 +155,7 @@ fn judge_present(
             Likeness::Other if retyped.contains(&column.display) => Likeness::Unsure,
             likeness => likeness,
         },
-        None => row_likeness(session, instantiation, node, record, retyped)?,
+        None => row_likeness(session, instantiation, node, record, erasure, retyped)?,
     };
 
     // In a database from before the erasure, what has not been written since is what it erased,
@@ -197,6 +198,7 @@ fn row_likeness(
     instantiation: &Instantiation,
     node: Node,
     record: &RowRecord,
+    erasure: &Erasure,
     retyped: &[String],
 ) -> Result<Likeness> {
     let table = instantiation.table(node);
@@ -213,5 +215,7 @@ fn row_likeness(
         session.index.fingerprinter,
         |column| erased[&column.number],
         record,
+        // A database from before the erasure may have an earlier state of the row.
+        erasure.has_expired && erasure.receipt.is_some(),
     ))
 }

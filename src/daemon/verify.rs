@@ -10,6 +10,7 @@ use crate::erase::Engine;
 use crate::error::Result;
 use crate::ledger::receipts::{self, Body, Receipt};
 use crate::ledger::renames::History;
+use crate::ledger::requests::RETENTION;
 use crate::ledger::{Location, Step, StepAction};
 use crate::stamp::Moment;
 
@@ -103,12 +104,20 @@ pub async fn verify(engine: &Engine) -> Result<Verification> {
 fn erasures_of(receipt: &Receipt) -> Vec<Erasure> {
     let Some(mut body) = receipt.read() else { return Vec::new() };
     let Body { request_id, position, .. } = body;
+    let has_expired = body.source == RETENTION;
     let erased =
         body.take_work().steps.into_iter().filter(|step| step.action != StepAction::Rebuild);
     let receipt = Some(receipt.seq);
     let erasure = |step: Step| {
         let leaves_a_value = matches!(step.action, StepAction::Redact | StepAction::Reassign);
-        Erasure { location: step.location, request_id, position, receipt, leaves_a_value }
+        Erasure {
+            location: step.location,
+            request_id,
+            position,
+            receipt,
+            leaves_a_value,
+            has_expired,
+        }
     };
     erased.map(erasure).collect()
 }
@@ -179,8 +188,14 @@ pub async fn judge(
     let client = engine.readers.get().await?;
     drop(engine.remembering.lock().await);
     let receipt = receipts::seq_of(&client, request_id).await?;
-    let erasure =
-        |location| Erasure { location, request_id, position, receipt, leaves_a_value: false };
+    let erasure = |location| Erasure {
+        location,
+        request_id,
+        position,
+        receipt,
+        leaves_a_value: false,
+        has_expired: false,
+    };
     let erased: Vec<Erasure> = locations.into_iter().map(erasure).collect();
     reappearance::judge(&engine.session(&client, &model), &History::load(&client).await?, &erased)
         .await

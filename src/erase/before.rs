@@ -103,6 +103,7 @@ impl Before {
                 key: info.address.key.clone(),
                 then: Then::At(then),
                 is_whole,
+                has_expired: request.job.is_expiry(),
                 cells: Vec::new(),
                 values: match self.row(&info.row_ref()) {
                     Some(row) => Former::values_of(table, &row.values),

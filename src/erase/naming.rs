@@ -5,7 +5,7 @@ use crate::catalog::{Column, ColumnRef, LocationRef};
 use crate::error::{Kind, Result};
 use crate::former::{self, Former};
 use crate::instantiate::{Followed, Instantiation, Session, Shadow, Then};
-use crate::ledger::requests::{Job, RETENTION};
+use crate::ledger::requests::Job;
 use crate::ledger::{Location, Missing, Removed, State, Target, Verdict, origins};
 use crate::plan::Node;
 use crate::time;
@@ -225,10 +225,7 @@ async fn drop_unexpired(
     instantiation: &Instantiation<'_>,
     all: &mut [Named<'_>],
 ) -> Result<()> {
-    let is_expiry = |named: &&mut Named| {
-        named.job.filed.as_ref().is_some_and(|filed| filed.filing.source == RETENTION)
-    };
-    let expiring: Vec<&mut Named> = all.iter_mut().filter(is_expiry).collect();
+    let expiring: Vec<&mut Named> = all.iter_mut().filter(|named| named.job.is_expiry()).collect();
     let nodes: Vec<Node> = expiring.iter().flat_map(|named| named.nodes.clone()).collect();
     let times = expiry::of(session, instantiation, &nodes).await?;
     let now = time::now();

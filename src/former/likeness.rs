@@ -69,12 +69,14 @@ pub fn is_telling(table: &Table, column: &Column, is_same_row: bool) -> bool {
     }
 }
 
-/// `former` gives the erased row's fingerprint for a column, where that is remembered.
+/// `former` gives the erased row's fingerprint for a column, where that is remembered. A row that
+/// `has_expired` and differs in anything has been renewed, as a session is under its old key.
 pub fn of_rows(
     table: &Table,
     fingerprinter: Fingerprinter,
     former: impl Fn(&Column) -> Option<Fingerprint>,
     now: &RowRecord,
+    has_expired: bool,
 ) -> Likeness {
     let mut same = Vec::new();
     let mut different = Vec::new();
@@ -89,6 +91,9 @@ pub fn of_rows(
         } else if says_something(&new) {
             different.push(column);
         }
+    }
+    if has_expired && !different.is_empty() {
+        return Likeness::Other;
     }
     let roles =
         |columns: &[&Column]| columns.iter().map(|column| role(table, column)).collect::<Vec<_>>();

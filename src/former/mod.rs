@@ -51,6 +51,8 @@ pub struct Former {
     pub then: Then,
     /// The request is for the whole row, and not only for `cells`.
     pub is_whole: bool,
+    /// It went for its age, and not because anyone is to be forgotten.
+    pub has_expired: bool,
     pub cells: Vec<FormerCell>,
     /// Of the whole row, since a rule can join by any column. One that is not listed is not known.
     pub values: Arc<[OldValue]>,

@@ -197,8 +197,13 @@ impl<'a> SceneRow<'a> {
         if self.former.is_whole {
             let former = |column: &Column| Some(old.cell(column.number).fingerprint);
             let is_back = Window::any_holds(windows, now.born)
-                && likeness::of_rows(table, session.index.fingerprinter, former, now)
-                    == Likeness::Same;
+                && likeness::of_rows(
+                    table,
+                    session.index.fingerprinter,
+                    former,
+                    now,
+                    self.former.has_expired,
+                ) == Likeness::Same;
             return if is_back { vec![self.whole()] } else { Vec::new() };
         }
         let mut back = Vec::new();

@@ -184,3 +184,35 @@ fn a_row_that_stands_alone_stays_if_a_held_subject_gains_it_after_its_round_was_
     world.ok("hold add person --key 2 --subject --reason audit");
     assert_eq!(left_after(&world, "UPDATE account SET person = 2 WHERE id = 2"), "{9}");
 }
+
+#[test]
+fn a_key_that_is_renewed_after_its_row_expired_is_neither_followed_up_nor_called_restored() {
+    let schema = "CREATE TABLE session (id int PRIMARY KEY, until timestamptz, state text)";
+    let world = World::running(schema, "[tables.session]\nexpires_at = 'until'");
+    let mut application = world.begin("SELECT 1");
+    world.sql("INSERT INTO session VALUES (1, '2001-01-01', 'active')");
+    world.wait_for("SELECT count(*) FROM session", "0");
+    application
+        .batch_execute("INSERT INTO session VALUES (1, '2999-01-01', 'active'); COMMIT")
+        .unwrap();
+    world.wait_until_quiet();
+    assert_eq!(world.one("SELECT count(*) FROM session"), "1");
+    assert_has(&world.ok("verify"), &["0 restored, 1 written anew"]);
+}
+
+#[test]
+fn a_table_that_refuses_every_row_is_not_tried_row_by_row_before_the_others_go() {
+    let schema = format!(
+        "CREATE TABLE soft (id int PRIMARY KEY, at timestamptz); CREATE TABLE plain (LIKE soft INCLUDING ALL); CREATE SEQUENCE tries;
+         INSERT INTO soft SELECT n, '2001-01-01'::timestamptz + n * interval '1 s' FROM generate_series(1, 600) n; INSERT INTO plain TABLE soft;
+         CREATE FUNCTION count_try() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+             IF EXISTS (TABLE plain) THEN PERFORM nextval('tries'); END IF; RETURN NULL; END $$;
+         CREATE TRIGGER try BEFORE DELETE ON soft EXECUTE FUNCTION count_try(); {}",
+        trigger("keep", "BEFORE DELETE ON soft", "RAISE 'no';")
+    );
+    let retained = |table: &str| format!("[tables.{table}]\nwritten_at = 'at'\nretain = '1y'\n");
+    let world = World::running(&schema, &(retained("soft") + &retained("plain")));
+    world.wait_for("SELECT count(*) FROM plain", "0");
+    assert_eq!(world.one("SELECT last_value < 5 FROM tries"), "t");
+    world.wait_for("SELECT count(*) FROM p2e2.requests WHERE state <> 'done'", "600");
+}

@@ -54,8 +54,11 @@ impl Job {
 
     /// Many expiries as one request. Its targets are the steps that have no `because`.
     pub fn is_round(&self) -> bool {
-        self.targets.len() > 1
-            && self.filed.as_ref().is_some_and(|filed| filed.filing.source == RETENTION)
+        self.targets.len() > 1 && self.is_expiry()
+    }
+
+    pub fn is_expiry(&self) -> bool {
+        self.filed.as_ref().is_some_and(|filed| filed.filing.source == RETENTION)
     }
 
     /// Whether it is a round of whole rows that all [stand alone](Model::stands_alone).
