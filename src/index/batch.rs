@@ -38,6 +38,10 @@ impl Batch {
         self.0.is_empty()
     }
 
+    pub fn keys(&self) -> impl Iterator<Item = &Vec<u8>> {
+        self.0.keys()
+    }
+
     pub fn is_large(&self) -> bool {
         self.0.len() > 4 * PIECE
     }

@@ -1,10 +1,11 @@
 //! The state folder, and sled within it.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::ops::Bound;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard};
+use std::sync::{Mutex, MutexGuard, PoisonError, RwLock, RwLockWriteGuard};
 use std::time::Duration;
 
 use serde::Deserialize;
@@ -13,7 +14,7 @@ use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::task::block_in_place;
 
 use super::batch::{Batch, Write};
-use super::migration;
+use super::swap;
 use crate::error::{Error, Kind, Result, file_error};
 
 /// The version of the state folder, and of backups.
@@ -23,11 +24,13 @@ const PAGE: usize = 1000;
 const LARGE_VALUE: usize = 256;
 
 pub struct Store {
-    db: sled::Db,
+    /// Locked while a large batch goes in or the files are replaced, and `None` for good if that failed.
+    db: RwLock<Option<sled::Db>>,
     folder: PathBuf,
-    /// Locked while a large batch goes in, and false for good if that failed.
-    is_whole: RwLock<bool>,
+    cache_bytes: u64,
     editing: Mutex<()>,
+    /// While the index is being copied: the keys that have been written since they were last asked for.
+    written: Mutex<Option<BTreeSet<Vec<u8>>>>,
 }
 
 pub struct Entry {
@@ -68,18 +71,18 @@ pub fn mark_folder(folder: &Path) -> Result<()> {
 }
 
 pub fn has_index(folder: &Path) -> bool {
-    folder.join("index").exists() || migration::is_half_swapped(folder)
+    folder.join("index").exists() || swap::is_half_swapped(folder)
 }
 
 impl Store {
     pub fn open(folder: &Path, cache_bytes: u64) -> Result<Self> {
         prepare_folder(folder)?;
-        if migration::is_half_swapped(folder) {
-            migration::finish_swap(folder)?;
+        if swap::is_half_swapped(folder) {
+            swap::finish_swap(folder)?;
         }
         let index = folder.join("index");
         let damage_file = folder.join("DAMAGED");
-        let open = || sled::Config::new().path(&index).cache_capacity(cache_bytes).open();
+        let open = || open_sled(folder, cache_bytes);
         // sled may panic on files that it cannot make sense of.
         let opened = if damage_file.exists() { None } else { std::panic::catch_unwind(open).ok() };
         let db = match opened {
@@ -98,31 +101,79 @@ impl Store {
             }
         };
         let store = Self {
-            db,
+            db: RwLock::new(Some(db)),
             folder: folder.to_owned(),
-            is_whole: RwLock::new(true),
+            cache_bytes,
             editing: Mutex::default(),
+            written: Mutex::default(),
         };
         if let Some(batch) = Batch::read_journal(&index).map_err(|error| store.failure(error))? {
-            store.finish(batch)?;
+            store.shared(|db| store.finish(db, batch))?;
         }
         Ok(store)
     }
 
-    /// Waits until sled has let go of its files, which is a moment after it is dropped. Nobody can
-    /// open them for as long as the answer is kept.
+    /// Nobody can open the files for as long as the answer is kept.
     pub fn close(self) -> Result<File> {
         let Self { db, folder, .. } = self;
         drop(db);
-        let file = File::open(folder.join("index/db")).map_err(file_error(&folder))?;
-        for _ in 0..1000 {
-            if file.try_lock().is_ok() {
-                return Ok(file);
-            }
-            free_replaced_pages();
-            std::thread::sleep(Duration::from_millis(10));
+        take_files(&folder)
+    }
+
+    /// Closes the index, has `replace` put other files in its place, and opens those. Before that,
+    /// `prepare` gets the entries that were written since they were last asked for. All who read or
+    /// write wait meanwhile.
+    pub fn replace_files(
+        &self,
+        prepare: impl FnOnce(Batch) -> Result<()>,
+        replace: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        let mut open = self.exclusive()?;
+        let keys = self.written().take().unwrap_or_default();
+        let db = open.as_ref().ok_or_else(|| self.unfinished())?;
+        prepare(self.read_keys(db, keys)?)?;
+        *open = None;
+        let lock = take_files(&self.folder)?;
+        replace()?;
+        drop(lock);
+        *open =
+            Some(open_sled(&self.folder, self.cache_bytes).map_err(|error| self.failure(error))?);
+        Ok(())
+    }
+
+    /// The entries that have been written since the last call, which began to note them.
+    pub fn take_written(&self) -> Result<Batch> {
+        let keys = {
+            // So that no write is half way.
+            let _alone = self.exclusive()?;
+            self.written().replace(BTreeSet::new()).unwrap_or_default()
+        };
+        self.shared(|db| self.read_keys(db, keys))
+    }
+
+    pub fn stop_noting_writes(&self) {
+        *self.written() = None;
+    }
+
+    fn written(&self) -> MutexGuard<'_, Option<BTreeSet<Vec<u8>>>> {
+        self.written.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn note_writes(&self, batch: &Batch) {
+        if let Some(written) = &mut *self.written() {
+            written.extend(batch.keys().cloned());
         }
-        Err(unavailable(&folder, "another p2e2 process has it open"))
+    }
+
+    fn read_keys(&self, db: &sled::Db, keys: BTreeSet<Vec<u8>>) -> Result<Batch> {
+        let mut batch = Batch::default();
+        for key in keys {
+            match db.get(&key).map_err(|error| self.failure(error))? {
+                Some(value) => batch.insert(key, &*value),
+                None => batch.remove(key),
+            }
+        }
+        Ok(batch)
     }
 
     pub fn folder(&self) -> &Path {
@@ -136,12 +187,14 @@ impl Store {
         })
     }
 
-    fn whole(&self) -> Result<RwLockReadGuard<'_, bool>> {
-        let guard = match self.is_whole.try_read() {
-            Ok(guard) => Some(guard),
-            Err(_) => off_the_runtime(|| self.is_whole.read().ok()),
-        };
-        guard.filter(|is_whole| **is_whole).ok_or_else(|| self.unfinished())
+    /// Works on the index while it is whole, beside others.
+    fn shared<T>(&self, work: impl FnOnce(&sled::Db) -> Result<T>) -> Result<T> {
+        let open = self.db.try_read().ok().or_else(|| off_the_runtime(|| self.db.read().ok()));
+        work(open.as_deref().and_then(Option::as_ref).ok_or_else(|| self.unfinished())?)
+    }
+
+    fn exclusive(&self) -> Result<RwLockWriteGuard<'_, Option<sled::Db>>> {
+        self.db.write().map_err(|_| self.unfinished())
     }
 
     pub fn unavailable(&self, cause: impl std::fmt::Display) -> Error {
@@ -170,30 +223,30 @@ impl Store {
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<IVec>> {
-        let _whole = self.whole()?;
-        self.db.get(key).map_err(|error| self.failure(error))
+        self.shared(|db| db.get(key).map_err(|error| self.failure(error)))
     }
 
     /// The first entry at or after `key`, if it starts with `prefix`.
     pub fn seek(&self, prefix: &[u8], key: &[u8]) -> Result<Option<Entry>> {
-        let _whole = self.whole()?;
-        let next = self.db.range(key..).next().transpose().map_err(|error| self.failure(error))?;
+        let next = self
+            .shared(|db| db.range(key..).next().transpose().map_err(|error| self.failure(error)))?;
         Ok(next.filter(|(key, _)| key.starts_with(prefix)).map(|(key, value)| Entry { key, value }))
     }
 
     /// Up to `limit` entries that start with `prefix` and come after `after`.
     pub fn page(&self, prefix: &[u8], after: &[u8], limit: usize) -> Result<Vec<Entry>> {
-        let _whole = self.whole()?;
-        let later = self.db.range::<&[u8], _>((Bound::Excluded(after), Bound::Unbounded));
-        let mut page = Vec::new();
-        for entry in later.take(limit) {
-            let (key, value) = entry.map_err(|error| self.failure(error))?;
-            if !key.starts_with(prefix) {
-                break;
+        self.shared(|db| {
+            let later = db.range::<&[u8], _>((Bound::Excluded(after), Bound::Unbounded));
+            let mut page = Vec::new();
+            for entry in later.take(limit) {
+                let (key, value) = entry.map_err(|error| self.failure(error))?;
+                if !key.starts_with(prefix) {
+                    break;
+                }
+                page.push(Entry { key, value });
             }
-            page.push(Entry { key, value });
-        }
-        Ok(page)
+            Ok(page)
+        })
     }
 
     /// Calls `visit` with the entries under `prefix`, a page at a time, so that it may write.
@@ -227,54 +280,55 @@ impl Store {
     pub fn apply(&self, batch: Batch) -> Result<()> {
         crate::failpoint::hit("index-write")?;
         if !batch.is_large() {
-            let _whole = self.whole()?;
-            self.db.apply_batch(batch.whole()).map_err(|error| self.failure(error))?;
+            self.shared(|db| {
+                self.note_writes(&batch);
+                db.apply_batch(batch.whole()).map_err(|error| self.failure(error))
+            })?;
             free_replaced_pages();
             return Ok(());
         }
-        let guard = self.is_whole.write().ok().filter(|is_whole| **is_whole);
-        let mut is_whole = guard.ok_or_else(|| self.unfinished())?;
-        *is_whole = false;
+        let mut open = self.exclusive()?;
+        let db = open.take().ok_or_else(|| self.unfinished())?;
+        self.note_writes(&batch);
         // The journal must not outlast the writes that came before it.
-        self.flush()?;
+        db.flush().map_err(|error| self.failure(error))?;
         batch.write_journal(&self.folder.join("index")).map_err(|error| self.failure(error))?;
-        self.finish(batch)?;
-        *is_whole = true;
+        self.finish(&db, batch)?;
+        *open = Some(db);
         Ok(())
     }
 
     /// Writes a batch of which a crash, or a reader, may find any part.
     pub fn fill(&self, batch: Batch) -> Result<()> {
-        let _whole = self.whole()?;
-        for piece in batch.pieces() {
-            self.write_in_order(piece)?;
-        }
-        Ok(())
+        self.shared(|db| {
+            self.note_writes(&batch);
+            batch.pieces().try_for_each(|piece| self.write_in_order(db, piece))
+        })
     }
 
     /// Writes a batch that is in the journal.
-    fn finish(&self, batch: Batch) -> Result<()> {
+    fn finish(&self, db: &sled::Db, batch: Batch) -> Result<()> {
         for piece in batch.pieces() {
-            self.write_in_order(piece)?;
+            self.write_in_order(db, piece)?;
             crate::failpoint::hit("index-piece")?;
         }
-        self.flush()?;
+        db.flush().map_err(|error| self.failure(error))?;
         Batch::remove_journal(&self.folder.join("index")).map_err(|error| self.failure(error))
     }
 
-    fn write_in_order(&self, piece: Vec<Write>) -> Result<()> {
+    fn write_in_order(&self, db: &sled::Db, piece: Vec<Write>) -> Result<()> {
         // sled writes a page again whenever it splits it, and the old copy stays in the file. With
         // the new keys in first, the pages split while they are nearly empty.
         for Write { key, value } in &piece {
             if value.as_ref().is_some_and(|value| value.len() >= LARGE_VALUE) {
-                let reserved = self.db.compare_and_swap(key, None::<&[u8]>, Some(IVec::default()));
+                let reserved = db.compare_and_swap(key, None::<&[u8]>, Some(IVec::default()));
                 reserved.map(drop).map_err(|error| self.failure(error))?;
             }
         }
         for Write { key, value } in piece {
             let written = match value {
-                Some(value) => self.db.insert(key, value),
-                None => self.db.remove(key),
+                Some(value) => db.insert(key, value),
+                None => db.remove(key),
             };
             written.map_err(|error| self.failure(error))?;
         }
@@ -283,12 +337,29 @@ impl Store {
     }
 
     pub fn flush(&self) -> Result<()> {
-        self.db.flush().map(drop).map_err(|error| self.failure(error))
+        self.shared(|db| db.flush().map(drop).map_err(|error| self.failure(error)))
     }
 
     pub fn size_on_disk(&self) -> u64 {
-        self.db.size_on_disk().unwrap_or(0)
+        self.shared(|db| Ok(db.size_on_disk().unwrap_or(0))).unwrap_or(0)
     }
+}
+
+fn open_sled(folder: &Path, cache_bytes: u64) -> sled::Result<sled::Db> {
+    sled::Config::new().path(folder.join("index")).cache_capacity(cache_bytes).open()
+}
+
+/// Waits until sled has let go of its files, which is a moment after it is dropped, and locks them.
+fn take_files(folder: &Path) -> Result<File> {
+    let file = File::open(folder.join("index/db")).map_err(file_error(folder))?;
+    for _ in 0..1000 {
+        if file.try_lock().is_ok() {
+            return Ok(file);
+        }
+        free_replaced_pages();
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    Err(unavailable(folder, "another p2e2 process has it open"))
 }
 
 /// sled frees them only as epochs advance, which a pure writer never makes them do.

@@ -1,13 +1,11 @@
 //! Brings an index of format 1 or 2 to format 3.
 //!
 //! Those kept only rows with neighbouring integer keys together, and spelt ids in another way. The
-//! index is copied into a new one beside it, which then takes its place. So a kill before that
-//! loses only time, and one between the two renames is made good on opening.
+//! index is copied into a new one beside it, which then takes its place.
 //!
 //! The index itself says whether it has been migrated, as a restored one can be older than its
 //! folder.
 
-use std::fs::{self, File};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -16,16 +14,13 @@ use super::encoding::encode;
 use super::forwards::{self, Forward};
 use super::load::Load;
 use super::store::{Entry, Store, mark_folder};
+use super::swap::{remove_scratch, scratch, swap};
 use super::{FORMAT, RowId, RowRecord, erased};
-use crate::error::{Result, file_error};
+use crate::error::Result;
 use crate::failpoint;
 use crate::ids::{ColumnNumber, Oid};
 
 const FORMAT_KEY: &[u8] = b"m:format";
-/// Within the state folder: where the new index is built, and where the old one goes at the end.
-const SCRATCH: &str = "migration";
-const BUILT: &str = "migration/index";
-const REPLACED: &str = "migration/replaced";
 
 #[derive(Clone, Copy)]
 pub struct MigrationProgress {
@@ -50,24 +45,6 @@ pub fn open(folder: &Path, cache_bytes: u64, watch: &dyn Fn(MigrationProgress)) 
     Ok(store)
 }
 
-/// Whether the old index has been moved away, and the new one not yet into its place.
-pub fn is_half_swapped(folder: &Path) -> bool {
-    folder.join(REPLACED).exists() && folder.join(BUILT).exists() && !folder.join("index").exists()
-}
-
-pub fn finish_swap(folder: &Path) -> Result<()> {
-    fs::rename(folder.join(BUILT), folder.join("index")).map_err(file_error(folder))?;
-    File::open(folder).and_then(|folder| folder.sync_all()).map_err(file_error(folder))
-}
-
-fn remove_scratch(folder: &Path) -> Result<()> {
-    let scratch = folder.join(SCRATCH);
-    if !scratch.exists() {
-        return Ok(());
-    }
-    fs::remove_dir_all(&scratch).map_err(file_error(&scratch))
-}
-
 fn mark_index(store: &Store) -> Result<()> {
     let mut batch = Batch::default();
     batch.insert(FORMAT_KEY, FORMAT.to_string());
@@ -77,18 +54,15 @@ fn mark_index(store: &Store) -> Result<()> {
 fn migrate(old: Store, cache_bytes: u64, watch: &dyn Fn(MigrationProgress)) -> Result<()> {
     let folder = old.folder().to_owned();
     tracing::info!("migrating the index in {} to format {FORMAT}", folder.display());
-    let new = Store::open(&folder.join(SCRATCH), cache_bytes)?;
+    let new = Store::open(&scratch(&folder), cache_bytes)?;
     let rows = copy(&old, &new, watch)?;
     mark_index(&new)?;
     new.flush()?;
 
-    // sled goes by paths, so neither index may be open while it is moved.
     drop(new.close()?);
     let _lock = old.close()?;
     mark_folder(&folder)?;
-    fs::rename(folder.join("index"), folder.join(REPLACED)).map_err(file_error(&folder))?;
-    failpoint::hit("between-migration-renames")?;
-    finish_swap(&folder)?;
+    swap(&folder)?;
     remove_scratch(&folder)?;
 
     watch(MigrationProgress { rows, share: 1.0 });

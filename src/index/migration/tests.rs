@@ -1,5 +1,7 @@
 //! The fixtures have few kinds of keys, so these write an index of format 2 by hand.
 
+use std::fs;
+
 use std::sync::Mutex;
 
 use tempfile::TempDir;
