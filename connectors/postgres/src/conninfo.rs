@@ -3,6 +3,7 @@
 //! password.
 
 use std::collections::BTreeMap;
+use std::ffi::OsString;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -150,6 +151,35 @@ impl ConnectInfo {
             settings.push(format!("{key}='{escaped}'"));
         }
         Some(settings.join(" "))
+    }
+
+    /// The variables with which a libpq program connects in the same way. One is the password.
+    pub fn environment(&self) -> Vec<(&'static str, OsString)> {
+        let each = |part: fn(&Server) -> String| {
+            Vec::from_iter(self.servers.iter().map(part)).join(",").into()
+        };
+        let mut variables: Vec<(&str, OsString)> = vec![
+            ("PGHOST", each(|server| server.host.clone())),
+            (
+                "PGHOSTADDR",
+                each(|server| server.address.map(|it| it.to_string()).unwrap_or_default()),
+            ),
+            ("PGPORT", each(|server| server.port.to_string())),
+            ("PGUSER", self.user.clone().into()),
+            ("PGDATABASE", self.database.clone().into()),
+            ("PGOPTIONS", self.options.clone().into()),
+            ("PGCONNECT_TIMEOUT", self.connect_timeout.as_secs().to_string().into()),
+            ("PGSSLMODE", self.tls.mode.name().into()),
+            ("PGTARGETSESSIONATTRS", "read-write".into()),
+        ];
+        variables.extend(self.password.as_ref().map(|password| ("PGPASSWORD", password.into())));
+        let Tls { root_certificates, certificate, key, .. } = &self.tls;
+        for (name, file) in
+            [("PGSSLROOTCERT", root_certificates), ("PGSSLCERT", certificate), ("PGSSLKEY", key)]
+        {
+            variables.extend(file.as_ref().map(|file| (name, file.into())));
+        }
+        variables
     }
 
     /// The server and role, for messages.

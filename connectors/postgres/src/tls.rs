@@ -26,19 +26,23 @@ pub(crate) enum SslMode {
 }
 
 impl SslMode {
+    const ALL: [Self; 6] =
+        [Self::Disable, Self::Allow, Self::Prefer, Self::Require, Self::VerifyCa, Self::VerifyFull];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Disable => "disable",
+            Self::Allow => "allow",
+            Self::Prefer => "prefer",
+            Self::Require => "require",
+            Self::VerifyCa => "verify-ca",
+            Self::VerifyFull => "verify-full",
+        }
+    }
+
     pub fn parse(text: &str) -> Result<Self, Error> {
-        Ok(match text {
-            "disable" => Self::Disable,
-            "allow" => Self::Allow,
-            "prefer" => Self::Prefer,
-            "require" => Self::Require,
-            "verify-ca" => Self::VerifyCa,
-            "verify-full" => Self::VerifyFull,
-            _ => {
-                return Err(invalid_url(
-                    "needs sslmode disable, allow, prefer, require, verify-ca or verify-full",
-                ));
-            }
+        Self::ALL.into_iter().find(|mode| mode.name() == text).ok_or_else(|| {
+            invalid_url("needs sslmode disable, allow, prefer, require, verify-ca or verify-full")
         })
     }
 }
