@@ -40,7 +40,7 @@ pub async fn place(daemon: &Daemon, wanted: &[NewHold], reason: &str) -> Result<
         }
     }
 
-    holds::wait_for_erasures(&transaction).await?;
+    holds::wait_for_erasures(&*transaction).await?;
     if receipts::head(&reader).await?.seq != last_receipt {
         let after = present(&session, &coverage).await?;
         if let Some(erased) = before.difference(&after).min() {

@@ -69,6 +69,7 @@ pub async fn request(
             verdict: planned.requests.remove(0).verdict,
             targets: job.targets.clone(),
             filing: filed.map(|filed| Filing { finished_at, ..filed.filing.clone() }),
+            residue: None,
         });
         Ok(())
     };

@@ -1,10 +1,11 @@
 //! What is kept of an erasure: the requests' states, events, receipts, metrics and fingerprints.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use deadpool_postgres::ClientWrapper;
 use foldhash::HashSet;
-use futures_util::future::try_join3;
+use futures_util::future::try_join4;
 use jiff::Timestamp;
 
 use super::Engine;
@@ -13,24 +14,48 @@ use super::planning::{Planned, PlannedRequest};
 use crate::catalog::Model;
 use crate::error::Result;
 use crate::follow::Services;
+use crate::ids::Oid;
 use crate::index::ErasedCell;
 use crate::instantiate::Session;
 use crate::ledger::events::NewEvents;
-use crate::ledger::requests::{self, Ending, RETENTION};
-use crate::ledger::{Phases, State, Step, StepAction, Target, name_of, receipts};
+use crate::ledger::requests::{self, Ending, Job, RETENTION};
+use crate::ledger::{Phases, State, Step, StepAction, Target, Verdict, name_of, receipts, residue};
 use crate::metrics::{Metrics, STATES};
 use crate::plan::{Edge, Link, Nature};
 use crate::stamp::Moment;
 use crate::time;
 
-pub fn endings<'a>(requests: &'a [PlannedRequest]) -> Vec<Ending<'a>> {
+pub fn endings<'a>(model: &Model, requests: &'a [PlannedRequest]) -> Vec<Ending<'a>> {
     let mut endings = Vec::new();
     for PlannedRequest { job, verdict, .. } in requests {
         if let Some(filed) = &job.filed {
-            endings.push(Ending { job, filed, verdict });
+            let is_done = verdict.state == State::Done;
+            let relations = if is_done { relations_of(model, job, verdict) } else { Vec::new() };
+            endings.push(Ending { job, filed, verdict, relations });
         }
     }
     endings
+}
+
+/// The targets' tables count too, as the application may have removed a value just before. A row
+/// that it deleted has taken along rows that no step lists.
+fn relations_of(model: &Model, job: &Job, verdict: &Verdict) -> Vec<Oid> {
+    let removed = job.filed.iter().flat_map(|filed| &filed.filing.removed);
+    let mut names = BTreeSet::from_iter(verdict.steps.iter().map(|step| &step.location.table));
+    names.extend(job.targets.iter().chain(removed.clone()).map(|target| &target.table));
+    let mut gone = BTreeSet::from_iter(removed.filter(|it| it.row).map(|it| &it.table));
+    gone.extend(verdict.missing.iter().filter(|it| it.target.row).map(|it| &it.target.table));
+
+    let mut relations = BTreeSet::new();
+    for (id, table) in model.tables.iter_enumerated() {
+        if gone.contains(&table.display) {
+            relations.extend(model.with_owned_tables(id).iter().map(|id| model.tables[*id].oid));
+        } else if names.contains(&table.display) {
+            relations.insert(table.oid);
+        }
+    }
+    let views = model.views.iter().filter(|view| names.contains(&view.display));
+    relations.into_iter().chain(views.map(|view| view.oid)).collect()
 }
 
 /// Every write before `position` was taken into account. Returns when an unstored request ended.
@@ -40,6 +65,12 @@ pub async fn in_ledger(
     last_receipt: receipts::Head,
     position: Moment,
 ) -> Result<Option<Timestamp>> {
+    let relations = BTreeSet::from_iter(endings.iter().flat_map(|it| it.relations.iter().copied()));
+    let relations = Vec::from_iter(relations);
+    let first = last_receipt.seq + 1;
+    let last =
+        last_receipt.seq + endings.iter().filter(|ending| has_receipt(ending)).count() as i64;
+
     // The server works on the events while the receipts are being written out.
     let appending = async {
         tokio::task::yield_now().await;
@@ -50,9 +81,10 @@ pub async fn in_ledger(
         )
         .await
     };
-    let ((), finished_at, ()) = try_join3(
+    let ((), finished_at, (), ()) = try_join4(
         without_receipts(session.client, session.model, endings),
         requests::store_finished(session.client, endings),
+        residue::note_erasure(session.client, session.model, &relations, first, last),
         appending,
     )
     .await?;
@@ -87,12 +119,13 @@ fn events_of<'a>(model: &Model, endings: &[Ending<'a>]) -> NewEvents<'a> {
     events
 }
 
+fn has_receipt(ending: &Ending) -> bool {
+    matches!(ending.verdict.state, State::Done | State::NotFound)
+}
+
 fn receipts_of(model: &Model, endings: &[Ending], position: Moment) -> Vec<receipts::Body> {
     let mut receipts = Vec::new();
-    for Ending { job, filed, verdict } in endings {
-        if !matches!(verdict.state, State::Done | State::NotFound) {
-            continue;
-        }
+    for Ending { job, filed, verdict, .. } in endings.iter().filter(|ending| has_receipt(ending)) {
         let mut body = receipts::Body {
             format: 1,
             request_id: filed.id,
@@ -109,6 +142,7 @@ fn receipts_of(model: &Model, endings: &[Ending], position: Moment) -> Vec<recei
             steps: None,
             runs: None,
             deferred: verdict.deferred.clone(),
+            purge: None,
         };
         if job.is_round() {
             body.set_round(&verdict.steps);

@@ -93,7 +93,7 @@ pub(super) async fn commit(
     let changes = &written.changes;
 
     // The requests' states commit with their effects, which makes each happen exactly once.
-    let endings = record::endings(&planned.requests);
+    let endings = record::endings(session.model, &planned.requests);
     let time =
         record::in_ledger(session, &endings, last_receipt, settling.barrier.position).await?;
     failpoint::hit("before-commit")?;
@@ -189,7 +189,7 @@ pub async fn conclude(
         };
         let requests =
             [PlannedRequest { job, verdict, own_steps: Vec::new(), gone_formers: Vec::new() }];
-        let endings = record::endings(&requests);
+        let endings = record::endings(&model, &requests);
         record::without_receipts(leader, &model, &endings).await?;
         leader.batch_execute("COMMIT").await?;
         record::report(&engine.services, &endings);

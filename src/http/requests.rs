@@ -45,7 +45,7 @@ pub(super) async fn plan(
     } else {
         engine.preview(&job, false).await?
     };
-    Ok(Json(Answer { id: None, verdict, targets: job.targets, filing: None }))
+    Ok(Json(Answer { id: None, verdict, targets: job.targets, filing: None, residue: None }))
 }
 
 /// Checks targets without filing them.

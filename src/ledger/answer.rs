@@ -270,6 +270,31 @@ pub struct Answer {
     pub targets: Vec<Target>,
     #[serde(flatten)]
     pub filing: Option<Filing>,
+    /// For a request that is done.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub residue: Option<Vec<Residue>>,
+}
+
+/// Where bytes of what was erased may still be.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Residue {
+    pub place: Place,
+    /// `None` while no date is known.
+    pub until: Option<Timestamp>,
+    pub because: String,
+    /// `until` is the configuration's word, and was not observed.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub declared: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Place {
+    Statistics,
+    Table,
+    Indexes,
+    Log,
+    Backups,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -88,7 +88,7 @@ pub async fn list(client: &ClientWrapper, with_released: bool) -> Result<Vec<Hol
 }
 
 /// Waits until no erasure is running, and keeps any from starting until the transaction ends.
-pub async fn wait_for_erasures(transaction: &Transaction<'_>) -> Result<()> {
+pub async fn wait_for_erasures(transaction: &impl GenericClient) -> Result<()> {
     let lock = format!(
         "SET LOCAL lock_timeout = 0; SET LOCAL statement_timeout = 0; SELECT pg_advisory_xact_lock({LOCK_SPACE}, {HOLDS_LOCK})"
     );
@@ -218,7 +218,7 @@ pub async fn superseded_by(client: &ClientWrapper, new: &Hold) -> Result<Option<
 /// Releases a hold, and has the blocked requests planned again.
 pub async fn release(client: &mut ClientWrapper, id: Uuid) -> Result<Hold> {
     let transaction = client.transaction().await?;
-    wait_for_erasures(&transaction).await?;
+    wait_for_erasures(&*transaction).await?;
     let update = format!(
         "UPDATE p2e2.holds SET released_at = coalesce(released_at, now()) WHERE id = $1 RETURNING {COLUMNS}"
     );

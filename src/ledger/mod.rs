@@ -6,10 +6,12 @@ pub mod events;
 pub mod holds;
 mod location;
 pub mod origins;
+pub mod purges;
 pub mod receipts;
 mod removed;
 pub mod renames;
 pub mod requests;
+pub mod residue;
 mod runs;
 
 pub use answer::*;
@@ -25,16 +27,17 @@ use crate::error::{Error, Kind, Result};
 use crate::stamp::Moment;
 
 /// The script that leads to each format from the one before it. Released ones never change.
-const MIGRATIONS: [&str; 3] = [
+const MIGRATIONS: [&str; 4] = [
     include_str!("sql/format-1.sql"),
     include_str!("sql/format-2.sql"),
     include_str!("sql/format-3.sql"),
+    include_str!("sql/format-4.sql"),
 ];
 const FUNCTIONS: &str = include_str!("sql/functions.sql");
 const FORMAT: usize = MIGRATIONS.len();
 
 /// Every table of the newest format. `events` is mostly a view.
-pub const TABLES: [&str; 11] = [
+pub const TABLES: [&str; 13] = [
     "meta",
     "tables",
     "requests",
@@ -46,6 +49,8 @@ pub const TABLES: [&str; 11] = [
     "receipts",
     "views",
     "renames",
+    "residue",
+    "purges",
 ];
 
 /// The first key of p2e2's advisory locks: "p2e2" in ASCII.

@@ -5,6 +5,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::purges::{Level, Outcome, Purge};
 use super::runs::{self, StepRun};
 use super::{Deferred, State, Step, Target};
 use crate::digest::sha256;
@@ -39,6 +40,16 @@ pub struct Body {
     pub runs: Option<Vec<StepRun>>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub deferred: Vec<Deferred>,
+    /// Set for a purge. To a reader that knows of none, it is a request that erased nothing.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub purge: Option<PurgeRecord>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PurgeRecord {
+    pub level: Level,
+    #[serde(flatten)]
+    pub outcome: Outcome,
 }
 
 /// What a request named and did, whatever the format.
@@ -48,6 +59,27 @@ pub struct Work {
 }
 
 impl Body {
+    pub fn of_purge(purge: &Purge, rules_digest: &str, position: Moment) -> Self {
+        Self {
+            format: 1,
+            request_id: purge.id,
+            state: State::Done,
+            source: "purge".into(),
+            requested_by: purge.requested_by.clone(),
+            follows: None,
+            requested_at: purge.created_at,
+            finished_at: purge.finished_at.unwrap_or_else(Timestamp::now),
+            rules_digest: rules_digest.to_owned(),
+            position,
+            targets: Some(Vec::new()),
+            history: None,
+            steps: Some(Vec::new()),
+            runs: None,
+            deferred: Vec::new(),
+            purge: Some(PurgeRecord { level: purge.level, outcome: purge.outcome.clone() }),
+        }
+    }
+
     pub fn set_round(&mut self, steps: &[Step]) {
         self.format = 2;
         self.runs = Some(runs::pack(steps));

@@ -192,13 +192,13 @@ fn a_state_folder_of_another_database_is_refused_untouched() {
 fn a_state_folder_or_schema_of_a_newer_format_is_refused_untouched() {
     let world = prepared(World::new(PAIR));
     world.stop();
-    for (format, version, complaint) in [("4", 3, "has format 4"), ("1", 4, "schema has format 4")]
+    for (format, version, complaint) in [("4", 4, "has format 4"), ("1", 5, "schema has format 5")]
     {
         world.write("p2e2-state/FORMAT", format);
         world.sql(&format!("UPDATE p2e2.meta SET version = {version}"));
         assert_has(&world.cli("run").err, &[complaint, "run a newer p2e2"]);
     }
-    world.sql("UPDATE p2e2.meta SET version = 3");
+    world.sql("UPDATE p2e2.meta SET version = 4");
     world.start();
     assert_eq!(plan_sizes(&world), [1, 1]);
 }

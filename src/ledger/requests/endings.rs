@@ -8,6 +8,7 @@ use uuid::Uuid;
 
 use super::{Filed, Job};
 use crate::error::Result;
+use crate::ids::Oid;
 use crate::ledger::{State, Stay, Target, Verdict, name_of};
 use crate::time::Period;
 
@@ -21,6 +22,8 @@ pub struct Ending<'a> {
     pub job: &'a Job,
     pub filed: &'a Filed,
     pub verdict: &'a Verdict,
+    /// The tables and views in which it leaves residue. Empty unless it is done.
+    pub relations: Vec<Oid>,
 }
 
 /// What one step lists as staying, which a receipt leaves out.
@@ -65,24 +68,32 @@ struct StoredResult {
 pub async fn finish(client: &ClientWrapper, endings: &[Ending<'_>]) -> Result<()> {
     let update = "
         UPDATE p2e2.requests SET state = ended.result->>'state', reason = ended.result->>'reason', result = ended.result, stays = ended.stays,
+               relations = ended.relations::oid[], finished_position = pg_current_wal_insert_lsn() - '0/0',
                attempts = attempts + 1, noted = CASE WHEN ended.result->>'state' IN ('blocked', 'failed') THEN noted END,
                finished_at = CASE WHEN ended.result->>'state' <> 'blocked' THEN clock_timestamp() END,
                retry_at = CASE WHEN source IN ('retention', 'application', 'follow_up') AND ended.result->>'state' IN ('blocked', 'failed')
                                THEN now() + least(interval '5 s' * 2 ^ least(attempts, 20), interval '1 h') END
-        FROM unnest($1::uuid[], $2::jsonb[], $3::jsonb[]) ended(id, result, stays)
+        FROM unnest($1::uuid[], $2::jsonb[], $3::jsonb[], $4::text[]) ended(id, result, stays, relations)
         WHERE requests.id = ended.id AND requests.id = ANY($1)";
     let mut ids: Vec<Uuid> = Vec::new();
     let mut results = Vec::new();
     let mut all_stays = Vec::new();
+    // An array of arrays cannot be ragged, so each travels as text.
+    let mut relations = Vec::new();
     for ending in endings.iter().filter(|ending| ending.filed.is_stored) {
         let StoredResult { result, stays } = ending.stored();
         ids.push(ending.filed.id);
         results.push(result);
         all_stays.push(stays);
+        let oids = Vec::from_iter(ending.relations.iter().map(Oid::to_string));
+        relations.push(format!("{{{}}}", oids.join(",")));
     }
     if !ids.is_empty() {
         client
-            .execute(&client.prepare_cached(update).await?, &[&ids, &results, &all_stays])
+            .execute(
+                &client.prepare_cached(update).await?,
+                &[&ids, &results, &all_stays, &relations],
+            )
             .await?;
     }
     Ok(())
@@ -98,10 +109,11 @@ pub async fn store_finished(
     };
     let insert = "
         INSERT INTO p2e2.requests (id, state, source, requested_by, idempotency_key, targets, missing, solver, ignore_age, history, plan_digest,
-                                   filed_epoch, created_at, not_before, deadline, result, stays, urgent, attempts, finished_at)
-        VALUES ($1, 'done', $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $12, $13, $14, $15, true, 1, greatest(clock_timestamp(), $12))
+                                   filed_epoch, created_at, not_before, deadline, result, stays, relations, urgent, attempts, finished_at, finished_position)
+        VALUES ($1, 'done', $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $12, $13, $14, $15, $16, true, 1, greatest(clock_timestamp(), $12),
+                pg_current_wal_insert_lsn() - '0/0')
         RETURNING finished_at";
-    let Ending { job, filed, verdict } = ending;
+    let Ending { job, filed, verdict, relations } = ending;
     let filing = &filed.filing;
     let targets: Vec<Target> = if job.is_round() {
         Target::all_of(&verdict.steps).take(TARGETS_OF_ROUND).collect()
@@ -128,6 +140,7 @@ pub async fn store_finished(
                 &filing.deadline,
                 &result,
                 &stays,
+                relations,
             ],
         )
         .await?;

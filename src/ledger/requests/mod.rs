@@ -176,7 +176,7 @@ fn answer(row: &Row) -> Result<Answer> {
             }
         }
     }
-    Ok(Answer { id: row.get("id"), verdict, targets, filing: Some(filing(row)?) })
+    Ok(Answer { id: row.get("id"), verdict, targets, filing: Some(filing(row)?), residue: None })
 }
 
 pub async fn get(client: &ClientWrapper, id: Uuid) -> Result<Answer> {
