@@ -1,5 +1,6 @@
 //! `p2e2.toml`, as written. `catalog` holds it against the database.
 
+mod purge;
 mod reader;
 mod schema;
 mod service;
@@ -10,6 +11,7 @@ pub mod writing;
 use std::path::Path;
 
 use p2e2_postgres::sql;
+pub use purge::{Purging, Within};
 use reader::{Item, Source};
 pub use schema::*;
 pub use service::*;
@@ -26,6 +28,7 @@ pub struct Config {
     pub erasure: Erasure,
     pub events: Events,
     pub requests: Requests,
+    pub purge: Purging,
     pub kafka: Option<Kafka>,
     pub tables: Vec<TableConfig>,
     /// The tables that have `ignore`. One that has nothing else is not among `tables`.
@@ -92,8 +95,8 @@ impl Config {
         let document = source.parse()?;
         let file = Item::root(&source, &document);
         let root = file.section(&[
-            "database", "state", "http", "erasure", "events", "requests", "kafka", "tables",
-            "views", "rules",
+            "database", "state", "http", "erasure", "events", "requests", "purge", "kafka",
+            "tables", "views", "rules",
         ])?;
         let mut config = Self {
             database: Database::read(&root, file)?,
@@ -102,6 +105,7 @@ impl Config {
             erasure: Erasure::read(&root)?,
             events: Events::read(&root)?,
             requests: Requests::read(&root)?,
+            purge: Purging::read(&root)?,
             kafka: root.read("kafka", Kafka::read)?,
             tables: root.each("tables", TableConfig::read)?,
             ignored: Vec::new(),
