@@ -28,6 +28,7 @@ mod instantiate;
 mod ledger;
 mod metrics;
 mod plan;
+mod purge;
 mod schedule;
 mod stamp;
 mod text_file;

@@ -1,0 +1,23 @@
+//! Takes erased values out of PostgreSQL's statistics, pages and indexes, and knows where they still are.
+//!
+//! An erasure leaves old versions of its rows, and whatever indexes and statistics quoted. A purge
+//! notes the last receipt, and then serves every erasure up to it:
+//!
+//! 1. It renews what is made from live rows: undeclared materialized views, and statistics.
+//! 2. It waits until nothing can see the rows that those writes and the erasures replaced.
+//!    PostgreSQL would otherwise copy them into the new files.
+//! 3. It vacuums or rewrites each relation, and then the statistics catalogs.
+//! 4. It moves the positions in `p2e2.residue`, in one transaction with its receipt.
+//!
+//! So a kill at any point leaves the residue as it was, and the purge starts again.
+
+mod horizon;
+pub mod log;
+mod maintenance;
+pub mod relations;
+pub mod repack;
+pub mod residue;
+mod run;
+mod statistics;
+
+pub use run::run;
