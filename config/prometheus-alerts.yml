@@ -49,6 +49,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: A request is, or was done, past its deadline.
+      - alert: P2e2Unpurged
+        expr: p2e2_oldest_unpurged_seconds > 7 * 86400
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: Values that were erased over a week ago may still be in the database's statistics or files.
       - alert: P2e2EventsNotRelayed
         expr: min_over_time(p2e2_kafka_unrelayed_events[10m]) > 0
         labels: { severity: warning }

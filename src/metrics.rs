@@ -43,6 +43,7 @@ pub struct Metrics {
     pub requests_ended: ByLabel<Counter>,
     pub nearest_deadline: Seconds,
     pub deadlines_missed: Counter,
+    pub oldest_unpurged: Seconds,
     pub cells_instantiated: Counter,
     pub cells_erased: Counter,
     pub phases: ByLabel<Histogram>,
@@ -179,6 +180,11 @@ impl Metrics {
                 r,
                 "deadlines_missed",
                 "Requests done after their grace period",
+            ),
+            oldest_unpurged: plain(
+                r,
+                "oldest_unpurged_seconds",
+                "Age of the oldest erasure that no purge has served at [purge] level, or if that is off at rewrite",
             ),
             cells_instantiated: plain(
                 r,

@@ -7,6 +7,7 @@
 mod counts;
 mod executor;
 mod expiries;
+mod forgetting;
 pub mod holds;
 pub mod intake;
 #[cfg(feature = "kafka")]
@@ -16,8 +17,10 @@ mod leader;
 mod live;
 mod offers;
 mod outlook;
+mod purger;
 pub mod reappearance;
 mod rebuilds;
+mod residue;
 mod rounds;
 mod status;
 mod stragglers;
@@ -34,7 +37,7 @@ use deadpool_postgres::Pool;
 use leader::Leadership;
 pub use outlook::{Outlook, outlook};
 pub use status::Status;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tokio::task::JoinSet;
 
 use crate::catalog::Catalog;
@@ -47,6 +50,7 @@ use crate::former::Memory;
 use crate::index::{self, Fingerprinter, Index};
 use crate::ledger::{self, Installation};
 use crate::metrics::Metrics;
+use crate::purge::log::Log;
 
 const POOL_SIZE: usize = 8;
 /// Each of the daemon's own tasks can hold a connection while it waits for the index.
@@ -60,6 +64,7 @@ pub struct Daemon {
     pub metrics: Arc<Metrics>,
     /// Changes whenever a request may have ended.
     pub ended: watch::Sender<()>,
+    pub purge_filed: Notify,
     engine: watch::Sender<Option<Arc<Engine>>>,
     memory: Arc<Memory>,
     offers: offers::Offers,
@@ -76,6 +81,8 @@ struct Notes {
     problems: BTreeMap<String, String>,
     readings: status::Readings,
     live: live::Graphs,
+    purge: residue::PurgeStatus,
+    log: Option<Arc<Log>>,
 }
 
 /// What a term works with.
@@ -99,6 +106,7 @@ impl Daemon {
             catalog: Arc::new(Catalog::new(config.clone())),
             metrics: Arc::new(Metrics::new()),
             ended: watch::Sender::default(),
+            purge_filed: Notify::new(),
             engine: watch::Sender::default(),
             memory: Arc::default(),
             offers: offers::Offers::default(),
@@ -207,6 +215,9 @@ impl Daemon {
         tasks.spawn(keeper::note(engine.clone()));
         tasks.spawn(holds::note_gained_rows(engine.clone()));
         tasks.spawn(live::run(self.clone(), engine.clone()));
+        tasks.spawn(purger::run(self.clone(), engine.clone()));
+        tasks.spawn(residue::watch_log(self.clone(), engine.clone()));
+        tasks.spawn(forgetting::run(self.clone(), engine.clone()));
         #[cfg(feature = "kafka")]
         kafka::start(self, &engine, &mut tasks);
         self.engine.send_replace(Some(engine.clone()));
@@ -285,6 +296,7 @@ impl Daemon {
             readers,
             leader_process,
             rehearsing,
+            compacting: tokio::sync::Mutex::default(),
             remembering: Arc::default(),
         });
         Ok(Term { leader: Arc::new(leader), engine, follower })

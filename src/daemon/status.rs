@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Daemon;
 use super::counts::{self, Counted, Settled};
+use super::residue::PurgeStatus;
 use crate::erase::Engine;
 use crate::error::Result;
 use crate::follow::server::{Slot, standbys_behind};
@@ -40,6 +41,8 @@ pub struct Status {
     /// Erasures that may still get a follow-up.
     #[serde(default)]
     pub watched_erasures: usize,
+    #[serde(default)]
+    pub purge: PurgeStatus,
     /// Why requests are waiting for the index.
     pub waiting_for: Option<String>,
     pub problems: Vec<String>,
@@ -246,7 +249,8 @@ impl Daemon {
 
     /// Also brings the metrics that are only worked out on demand up to date.
     pub async fn status(&self) -> Status {
-        let _ = tokio::time::timeout(Duration::from_secs(2), self.count_requests()).await;
+        let reading = async { self.count_requests().await.and(self.read_purge_status().await) };
+        let _ = tokio::time::timeout(Duration::from_secs(2), reading).await;
         let ready = self.is_ready();
         let progress = self.engine.borrow().as_ref().map(|engine| engine.stream.progress());
         let is_in_term = progress.is_some();
@@ -286,6 +290,8 @@ impl Daemon {
         metrics.ready.set(i64::from(ready));
         metrics.problems.set(problems.len() as i64);
         readings.queue.publish(metrics);
+        let age = |time| Timestamp::now().duration_since(time).as_secs_f64().max(0.0);
+        metrics.oldest_unpurged.set(notes.purge.oldest_unpurged.map_or(0.0, age));
 
         let database = self.config.database.connection().map(|info| info.describe());
         Status {
@@ -310,6 +316,7 @@ impl Daemon {
             index_bytes: metrics.index_size.get().unsigned_abs(),
             gaps: metrics.gaps.get(),
             watched_erasures: self.memory.watched(),
+            purge: notes.purge.clone(),
             waiting_for: progress.waiting_for,
             problems,
         }

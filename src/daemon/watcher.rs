@@ -99,7 +99,7 @@ impl Watcher {
     }
 }
 
-async fn unpin_ended_requests(engine: &Engine, client: &ClientWrapper) -> Result<()> {
+pub async fn unpin_ended_requests(engine: &Engine, client: &ClientWrapper) -> Result<()> {
     let index = &engine.services.index;
     let pinning = tokio::task::block_in_place(|| index.pinning_requests())?;
     let ended = requests::ended_among(client, &pinning).await?;

@@ -54,6 +54,7 @@ pub struct Engine {
     /// The server's process for the connection on which erasures run.
     pub leader_process: i32,
     pub rehearsing: tokio::sync::Mutex<()>,
+    pub compacting: tokio::sync::Mutex<()>,
     /// Held while the fingerprints of an erasure are on their way into the index.
     pub remembering: Arc<tokio::sync::Mutex<()>>,
 }

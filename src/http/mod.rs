@@ -3,6 +3,7 @@
 mod access;
 mod dashboard;
 mod operations;
+mod purges;
 mod requests;
 pub mod tls;
 mod traces;
@@ -18,6 +19,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, get, post};
 use axum::{Json, Router, middleware};
 pub use operations::NewHolds;
+pub use purges::{NewPurge, Purges};
 use serde::de::DeserializeOwned;
 use serde_json::json;
 use tokio::net::TcpListener;
@@ -85,6 +87,8 @@ fn router(daemon: Arc<Daemon>, tokens: Tokens) -> Router {
         .route("/v1/requests/{id}/retry", post(requests::retry))
         .route("/v1/holds", post(operations::add_holds).get(operations::list_holds))
         .route("/v1/holds/{id}", delete(operations::release_hold))
+        .route("/v1/purges", post(purges::file).get(purges::list))
+        .route("/v1/purges/{id}", get(purges::show).delete(purges::cancel))
         .route("/v1/status", get(status))
         .route("/v1/history", get(history))
         .route("/v1/schema", get(operations::schema))

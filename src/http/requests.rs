@@ -68,7 +68,10 @@ pub(super) async fn file(
         let taking = tokio::spawn(async move { body.file_or_run(&shared, "http").await });
         let answer = match taking.await.map_err(|_| Kind::Failed.error("filing panicked"))?? {
             Taken::Filed(id) => once_ended(&daemon, id).await?,
-            Taken::Done(answer) => *answer,
+            Taken::Done(mut answer) => {
+                daemon.add_fresh_residue(&mut answer);
+                *answer
+            }
         };
         return Ok((StatusCode::OK, Json(answer)));
     }
@@ -80,6 +83,7 @@ async fn stored_answer(daemon: &Daemon, id: Uuid) -> Result<Answer> {
     let client = daemon.pool.get().await?;
     let mut answer = requests::get(&client, id).await?;
     daemon.explain_wait(&mut answer);
+    daemon.add_residue(&client, std::slice::from_mut(&mut answer)).await?;
     Ok(answer)
 }
 
@@ -99,7 +103,7 @@ async fn once_ended(daemon: &Daemon, id: Uuid) -> Result<Answer> {
 #[derive(Deserialize)]
 pub(super) struct Showing {
     #[serde(default)]
-    wait: bool,
+    pub wait: bool,
 }
 
 pub(super) async fn show(
@@ -145,6 +149,9 @@ pub(super) async fn list(
         listing.brief,
     )
     .await?;
+    if !listing.brief {
+        daemon.add_residue(&client, &mut page.requests).await?;
+    }
     daemon.add_live_costs(&mut page.requests);
     for answer in &mut page.requests {
         daemon.explain_wait(answer);
