@@ -29,6 +29,13 @@ interface Obstacles {
   configuration: string[];
 }
 
+interface Residue {
+  place: string;
+  until: string | null;
+  because: string;
+  declared?: boolean;
+}
+
 interface Answer {
   id: string | null;
   state: string;
@@ -44,6 +51,7 @@ interface Answer {
   deferred?: Deferred[];
   obstacles?: Obstacles[];
   warnings?: string[];
+  residue?: Residue[];
   follows?: string;
   chain?: (Spot & { rule: string | null })[];
   rehearsed?: boolean;
@@ -77,6 +85,7 @@ interface Status {
   };
   snapshot: { rows: number; progress: number } | null;
   index_bytes: number;
+  purge: { level: string | null; oldest_unpurged: string | null; pending: { reason: string | null } | null };
   waiting_for: string | null;
   problems: string[];
 }

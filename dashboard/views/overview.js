@@ -19,9 +19,10 @@ function rate(samples, total) {
 
 /** @returns {View} */
 export function overview() {
-  const health = region((/** @type {Status} */ { queue, slot, lag, snapshot, ...status }) => [
+  const health = region((/** @type {Status} */ { queue, slot, lag, snapshot, purge, ...status }) => [
     ...status.problems.map((problem) => notice(problem)),
     status.waiting_for && notice(`Waiting for ${status.waiting_for}`, "warn"),
+    purge.pending?.reason && notice(`A purge is ${purge.pending.reason}`, "warn"),
     snapshot &&
       notice(
         `Reading the tables: ${number(snapshot.rows)} rows, about ${number(snapshot.progress * 100)}%`,
@@ -39,6 +40,11 @@ export function overview() {
         "Need attention",
         number((queue.blocked ?? 0) + (queue.failed ?? 0)),
         `${queue.blocked ?? 0} blocked, ${queue.failed ?? 0} failed`,
+      ],
+      [
+        "Oldest unpurged",
+        purge.oldest_unpurged ? when(purge.oldest_unpurged) : "none",
+        purge.pending ? "a purge is under way" : `[purge] level is ${purge.level ?? "off"}`,
       ],
       ["Log retained", bytes(slot.retained_bytes), `slot is ${slot.status}`],
       ["Index", bytes(status.index_bytes), `fed by ${status.source}`],

@@ -29,6 +29,19 @@ export function requestTable(answers) {
   );
 }
 
+/** @param {Residue[]} residue */
+function residueCard(residue) {
+  const row = (/** @type {Residue} */ { place, until, because, declared }) => [
+    html("strong", {}, place),
+    until ? html("span", {}, when(until), declared && html("small", {}, " (declared)")) : "not known",
+    html("span", { class: "prose" }, because),
+  ];
+  return card(
+    "Residue: where the erased values may still be",
+    table(["Place", "Until", "Why"], residue.map(row), "Nowhere that p2e2 knows of."),
+  );
+}
+
 /**
  * @param {string} id
  * @returns {View}
@@ -37,6 +50,8 @@ function request(id) {
   const path = `requests/${encodeURIComponent(id)}`;
   const errors = html("div");
   let hasEnded = false;
+  let nextLook = 0;
+  const residue = region((/** @type {Residue[] | null} */ places) => [places && residueCard(places)]);
   const summary = region((/** @type {Answer} */ answer) => [
     html(
       "section",
@@ -68,14 +83,17 @@ function request(id) {
   return {
     title: "Request",
     lead: id,
-    content: [summary.element],
+    content: [summary.element, residue.element],
     async refresh() {
-      if (hasEnded) return;
+      if (Date.now() < nextLook) return;
       /** @type {Answer} */
       const answer = await call(path);
       hasEnded = ["done", "not_found", "cancelled"].includes(answer.state);
+      // Only its residue can still change, and a large answer is slow to fetch.
+      if (hasEnded) nextLook = Date.now() + 3000 + 5 * answer.steps.length;
+      residue.update(answer.residue ?? null);
       // Timings differ on every call, and would redraw the graph under the reader.
-      summary.update({ ...answer, milliseconds: undefined });
+      summary.update({ ...answer, milliseconds: undefined, residue: undefined });
     },
   };
 }

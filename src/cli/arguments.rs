@@ -6,6 +6,7 @@ use clap::{Args, Parser, Subcommand, ValueEnum};
 use uuid::Uuid;
 
 use crate::ledger::State;
+use crate::ledger::purges::Level;
 use crate::plan::Solver;
 
 /// Erases a value from PostgreSQL together with the data that gives it away.
@@ -90,6 +91,14 @@ pub enum Command {
     /// Place, list or release legal holds
     #[command(subcommand)]
     Hold(HoldAction),
+    /// Take erased values out of PostgreSQL's statistics, pages and indexes
+    #[command(args_conflicts_with_subcommands = true)]
+    Purge {
+        #[command(subcommand)]
+        action: Option<PurgeAction>,
+        #[command(flatten)]
+        purging: Purging,
+    },
     /// Show the expiries and rebuilds that are coming
     Schedule {
         /// How far to look ahead
@@ -273,6 +282,29 @@ pub enum HoldAction {
     },
     /// End a hold; the requests that it blocked then run
     Release { id: Uuid },
+}
+
+#[derive(Args)]
+pub struct Purging {
+    /// How far to go [default: the configuration's]
+    #[arg(long, ignore_case = true)]
+    pub level: Option<Level>,
+    /// Wait until it has ended
+    #[arg(long)]
+    pub wait: bool,
+    /// Who asks, for the receipt
+    #[arg(long, env = "USER", value_name = "NAME")]
+    pub requested_by: Option<String>,
+}
+
+#[derive(Subcommand)]
+pub enum PurgeAction {
+    /// The newest purges
+    List,
+    /// What one did, or is waiting for
+    Show { id: Uuid },
+    /// Stop one that has not ended
+    Cancel { id: Uuid },
 }
 
 #[derive(Subcommand)]

@@ -52,6 +52,15 @@ fn status_text(status: &Status) -> String {
         let erasures = render::count(status.watched_erasures, "erasure");
         add("watching", format!("{erasures} for copies that open transactions may commit"));
     }
+    if let Some(oldest) = status.purge.oldest_unpurged {
+        add("unpurged since", when(oldest));
+    }
+    if let Some(purge) = &status.purge.pending {
+        add(
+            "purging",
+            format!("{}, {}", purge.id, plain(purge.reason.as_deref().unwrap_or("at work"))),
+        );
+    }
     if let Some(what) = &status.waiting_for {
         add("waiting for", what.clone());
     }
@@ -84,7 +93,7 @@ pub async fn requests(
             client.post(&format!("/v1/requests/{id}/retry"), &()).await?
         }
     };
-    client.show(&answer, render::answer);
+    client.show(&answer, render::answer_with_residue);
     Ok(!is_waited_for || answer.verdict.state == State::Done)
 }
 

@@ -16,6 +16,7 @@ mod erase;
 mod init;
 mod inspect;
 mod people_file;
+mod purge;
 mod receipts;
 mod records;
 mod render;
@@ -75,6 +76,7 @@ async fn dispatch(Arguments { config: path, json, command }: Arguments) -> Resul
             inspect::requests(&client()?, action, id, listing).await
         }
         Command::Hold(action) => inspect::hold(&client()?, action).await,
+        Command::Purge { action, purging } => purge::purge(&client()?, action, purging).await,
         Command::Schedule { within } => inspect::schedule(&client()?, &within).await,
         Command::Verify { against } => receipts::verify(&client()?, against.as_deref()).await,
         Command::Receipts(action) => receipts::receipts(&client()?, action).await,

@@ -5,7 +5,9 @@ use std::fmt::Write;
 use foldhash::HashMap;
 use jiff::Timestamp;
 
-use crate::ledger::{Answer, Deferred, Location, Obstacles, State, Step, StepAction, name_of};
+use crate::ledger::{
+    Answer, Deferred, Location, Obstacles, Residue, State, Step, StepAction, name_of,
+};
 
 const STEPS_SHOWN: usize = 500;
 /// Deeper steps are drawn at this depth, or a long chain would run off the screen.
@@ -35,6 +37,20 @@ pub fn answer(answer: &Answer) -> String {
     text += &deferred(&answer.verdict.deferred);
     for note in notes(answer) {
         let _ = writeln!(text, "{note}");
+    }
+    text
+}
+
+/// The same, with where the erased values may still be.
+pub fn answer_with_residue(answer: &Answer) -> String {
+    let mut text = self::answer(answer);
+    let residue = answer.residue.as_deref().unwrap_or_default();
+    if !residue.is_empty() {
+        text += "Residue, where the erased values may still be:\n";
+    }
+    for Residue { place, until, because, .. } in residue {
+        let until = until.map(|until| format!(", until {}", when(until))).unwrap_or_default();
+        let _ = writeln!(text, "  {}{until}: {}", name_of(place), plain(because));
     }
     text
 }

@@ -37,6 +37,7 @@ fn a_user_signs_in_previews_erases_and_sees_the_request_finish() {
     assert_eq!(world.one("SELECT count(a) FROM note"), "2");
     browser.click("Erase: 2 steps");
     browser.wait_for("; ended ");
+    browser.wait_for("The old versions of the rows are in the pages of public.note");
     assert_eq!(browser.evaluate("document.querySelector('.summary .badge').textContent"), "done");
     assert_eq!(browser.evaluate("document.querySelectorAll('main img, main b').length"), 0);
     assert_eq!(world.one("SELECT a, b FROM note WHERE id <> 'wide'"), "NULL|NULL");

@@ -2,6 +2,7 @@
 
 mod first_start;
 mod published;
+mod purge;
 mod report;
 #[cfg(feature = "kafka")]
 mod topics;
@@ -73,6 +74,7 @@ pub async fn check(
     report.scrubs(&model);
     report.blocking_refreshes(&model);
     report.uncovered_views(client, &model).await?;
+    report.purges(client, config, &model).await?;
     let tables = outlines(client).await?;
     let ignored = coverage::ignored_tables(config, &tables);
     report.personal_columns(&model, &tables, &ignored);

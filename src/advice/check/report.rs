@@ -21,6 +21,7 @@ pub enum Topic {
     PersonalColumns,
     PersonalKeys,
     Privileges,
+    Purges,
     TriggerFailures,
     Replacements,
     Scrubs,
@@ -30,6 +31,7 @@ pub enum Topic {
     Refreshes,
     Other,
     Retention,
+    Residue,
     Server,
     KeptColumns,
 }
@@ -46,6 +48,7 @@ impl Topic {
             Self::PersonalColumns => "Personal columns outside the configuration",
             Self::PersonalKeys => "Keys that look personal",
             Self::Privileges => "Missing privileges",
+            Self::Purges => "What a purge cannot reach",
             Self::TriggerFailures => "Triggers that may fail an erasure",
             Self::Replacements => "Replacements that collide",
             Self::Scrubs => "Rows that stay, and would lose every cell",
@@ -55,6 +58,7 @@ impl Topic {
             Self::Refreshes => "Refreshes that block readers",
             Self::Other => "Other warnings",
             Self::Retention => "Retention",
+            Self::Residue => "What stays after an erasure",
             Self::Server => "The server",
             Self::KeptColumns => "Columns that go only with their row",
         }
