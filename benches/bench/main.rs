@@ -8,6 +8,7 @@ mod erasure;
 mod ingest;
 mod paper;
 mod plot;
+mod purge;
 mod retention;
 #[allow(dead_code, unused_imports, reason = "the tests use the rest")]
 #[path = "../../tests/integration/support/mod.rs"]
@@ -37,6 +38,7 @@ const BENCHMARKS: &[(&str, fn())] = &[
     ("pgbench", ingest::cost_to_the_application),
     ("erasure", erasure::beside_one_statement),
     ("retention", retention::in_bulk),
+    ("purge", purge::waits_of_the_application),
     ("scale", erasure::large_plans),
     ("trace", tracing::trace),
     ("advice", advice::on_many_tables),

@@ -28,6 +28,7 @@ mod live;
 mod migrations;
 mod older_indexes;
 mod people;
+mod purge;
 mod receipts;
 mod record;
 mod rehearsal;
