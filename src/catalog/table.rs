@@ -83,6 +83,8 @@ pub struct Facts {
     pub has_heirs: bool,
     pub file: u32,
     pub partitions: Vec<Partition>,
+    /// The other tables whose statistics sample its rows: its ancestors, and partitioned partitions.
+    pub parents: Vec<Oid>,
     pub partition_key: Vec<String>,
     pub primary_key: Vec<String>,
     pub unique_keys: Vec<Vec<String>>,

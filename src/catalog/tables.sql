@@ -23,6 +23,10 @@ SELECT c.oid, n.nspname::text, c.relname::text, format('%I.%I', n.nspname, c.rel
                                         'attached', h.xmin::text, 'file', p.relfilenode::int8)
                FROM pg_class p JOIN pg_namespace s ON s.oid = p.relnamespace JOIN pg_inherits h ON h.inhrelid = p.oid
                WHERE p.oid = ANY(family.oids) AND p.relkind <> 'p' ORDER BY p.oid),
+           'parents', ARRAY(
+               WITH RECURSIVE up(oid) AS (SELECT c.oid UNION SELECT inhparent FROM up JOIN pg_inherits ON inhrelid = up.oid)
+               SELECT oid::int8 FROM (TABLE up UNION SELECT partrelid FROM pg_partitioned_table WHERE partrelid = ANY(family.oids)) sampling
+               WHERE oid <> c.oid ORDER BY 1),
            'partition_key', ARRAY(
                SELECT DISTINCT a.attname FROM pg_partitioned_table p
                JOIN pg_attribute a ON a.attrelid = p.partrelid AND a.attnum = ANY(p.partattrs)

@@ -75,6 +75,10 @@ fn within(item: Item) -> Result<Within> {
     let within =
         Period::parse(&text).map(Within::Period).or(Hours::parse(&text).map(Within::Hours));
     within.ok_or_else(|| {
+        let zone = text.split_whitespace().last().filter(|word| word.contains('/'));
+        if zone.is_some_and(|zone| TimeZone::get(zone).is_err()) {
+            return item.must("end in a time zone that this machine knows, such as Europe/Berlin, or in none");
+        }
         item.must("be hours of the day, such as \"02:00-05:00\" (UTC) or \"22:00-06:00 Europe/Berlin\", or a length of time, such as \"12h\"")
     })
 }

@@ -1,7 +1,7 @@
 //! Carries out purges one at a time, and files those that the configuration calls for.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use deadpool_postgres::ClientWrapper;
 use jiff::Timestamp;
@@ -19,37 +19,63 @@ use crate::time::{self, Millis};
 
 const POLL: Duration = Duration::from_secs(1);
 const LOOK_FOR_CANCELLING: Duration = Duration::from_millis(200);
+const TIDY_AGAIN_AFTER: Duration = Duration::from_secs(10);
 /// Within the hours for purging, the pause between two purges doubles from the one to the other.
 const FIRST_PAUSE: Millis = 2_000;
 const LONGEST_PAUSE: Millis = 3_600_000;
 
 pub async fn run(daemon: Arc<Daemon>, engine: Arc<Engine>) -> Result<()> {
     let mut schedule = Schedule { pause: FIRST_PAUSE };
+    let mut next_tidying = None;
     loop {
+        if next_tidying.is_some_and(|time| Instant::now() >= time) {
+            next_tidying = tidy(&engine).await;
+        }
         match take_turn(&daemon, &engine, &mut schedule).await {
-            Ok(true) => continue,
+            Ok(Turn::Idle) => {}
+            Ok(Turn::Filed) => continue,
+            Ok(Turn::Purged(level)) => {
+                if level == Level::Rewrite {
+                    next_tidying = Some(Instant::now());
+                }
+                continue;
+            }
             Err(error) if error.kind != Kind::Contention => return Err(error),
-            _ => {}
+            Err(_) => {}
         }
         let _ = tokio::time::timeout(POLL, daemon.purge_filed.notified()).await;
     }
 }
 
-/// Returns whether there was anything to do.
-async fn take_turn(daemon: &Daemon, engine: &Engine, schedule: &mut Schedule) -> Result<bool> {
+/// A purge that was cancelled, or got no lock, may have left pg_repack's objects. Returns when to
+/// try again.
+async fn tidy(engine: &Engine) -> Option<Instant> {
+    let error = Box::pin(purge::leftovers::remove_all(engine)).await.err()?;
+    tracing::warn!("{error}");
+    error.is_passing().then(|| Instant::now() + TIDY_AGAIN_AFTER)
+}
+
+enum Turn {
+    Idle,
+    Filed,
+    Purged(Level),
+}
+
+async fn take_turn(daemon: &Daemon, engine: &Engine, schedule: &mut Schedule) -> Result<Turn> {
     let client = engine.services.pool.get().await?;
     if let Some(purge) = purges::first_pending(&client).await? {
         drop(client);
         carry_out(engine, &purge).await?;
-        return Ok(true);
+        return Ok(Turn::Purged(purge.level));
     }
     let settings = &daemon.config.purge;
-    let Some(level) = settings.level else { return Ok(false) };
+    let Some(level) = settings.level else { return Ok(Turn::Idle) };
     let is_due = daemon.is_ready() && schedule.is_due(&client, settings, level).await?;
-    if is_due {
-        purges::file(&client, level, SCHEDULE, SCHEDULE).await?;
+    if !is_due {
+        return Ok(Turn::Idle);
     }
-    Ok(is_due)
+    purges::file(&client, level, SCHEDULE, SCHEDULE).await?;
+    Ok(Turn::Filed)
 }
 
 struct Schedule {

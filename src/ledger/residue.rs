@@ -18,6 +18,7 @@ struct Written<'a> {
     relation: Oid,
     name: &'a str,
     partitions: Vec<Oid>,
+    parents: &'a [Oid],
 }
 
 /// Notes, in their transaction, that the erasures up to `receipt` have written in these.
@@ -29,13 +30,15 @@ pub async fn note_erasure(
     last_receipt: i64,
 ) -> Result<()> {
     let upsert = "
-        INSERT INTO p2e2.residue AS old (relation, name, partitions, tended_views, first_receipt, last_receipt)
-        SELECT relation, name, partitions, $2, $3, $4 FROM jsonb_to_recordset($1) new(relation oid, name text, partitions oid[])
+        INSERT INTO p2e2.residue AS old (relation, name, partitions, parents, tended_views, first_receipt, last_receipt)
+        SELECT relation, name, partitions, parents, $2, $3, $4 FROM jsonb_to_recordset($1) new(relation oid, name text, partitions oid[], parents oid[])
         ON CONFLICT (relation) DO UPDATE SET
             name = excluded.name, home = excluded.home, last_receipt = excluded.last_receipt, last_erased_at = excluded.last_erased_at,
             unvacuumed_since = coalesce(old.unvacuumed_since, now()), unrewritten_since = coalesce(old.unrewritten_since, now()),
             partitions = CASE WHEN old.partitions = excluded.partitions OR old.unrewritten_since IS NULL THEN excluded.partitions
                               ELSE ARRAY(SELECT DISTINCT unnest(old.partitions || excluded.partitions) ORDER BY 1) END,
+            parents = CASE WHEN old.parents = excluded.parents OR old.unrewritten_since IS NULL THEN excluded.parents
+                           ELSE ARRAY(SELECT DISTINCT unnest(old.parents || excluded.parents) ORDER BY 1) END,
             tended_views = CASE WHEN old.tended_views = excluded.tended_views OR old.unrewritten_since IS NULL THEN excluded.tended_views
                                 ELSE ARRAY(SELECT unnest(old.tended_views) INTERSECT SELECT unnest(excluded.tended_views) ORDER BY 1) END";
     let mut written = Vec::new();
@@ -43,9 +46,19 @@ pub async fn note_erasure(
         if let Some(table) = model.table_by_oid(relation).map(|table| &model.tables[table]) {
             let mut partitions = Vec::from_iter(table.facts.partitions.iter().map(|it| it.oid));
             partitions.sort_unstable();
-            written.push(Written { relation, name: &table.display, partitions });
+            written.push(Written {
+                relation,
+                name: &table.display,
+                partitions,
+                parents: &table.facts.parents,
+            });
         } else if let Some(view) = model.views.iter().find(|view| view.oid == relation) {
-            written.push(Written { relation, name: &view.display, partitions: Vec::new() });
+            written.push(Written {
+                relation,
+                name: &view.display,
+                partitions: Vec::new(),
+                parents: &[],
+            });
         }
     }
     if !written.is_empty() {
@@ -70,6 +83,8 @@ pub struct Unpurged {
     pub relations: Vec<Oid>,
     /// Those that are no longer its partitions.
     pub detached: Vec<Oid>,
+    /// Its parents at the erasures, and the partitioned tables between it and its partitions.
+    pub parents: Vec<Oid>,
     pub tended_views: Vec<Oid>,
     pub is_vacuumed: bool,
     pub has_clean_files: bool,
@@ -81,6 +96,7 @@ pub async fn unpurged(client: &ClientWrapper, level: Level) -> Result<Vec<Unpurg
                CASE WHEN home = tableoid THEN relation || partitions
                     ELSE ARRAY(SELECT c.oid FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
                                WHERE format('%I.%I', nspname, relname) = name) END AS relations,
+               CASE WHEN home = tableoid THEN parents ELSE '{}' END AS parents,
                ARRAY(SELECT former FROM unnest(partitions) former WHERE pg_partition_root(former)::oid IS DISTINCT FROM relation) AS detached
         FROM p2e2.residue
         WHERE last_receipt > CASE WHEN $1 THEN least(files_through, statistics_through) ELSE vacuumed_through END ORDER BY name";
@@ -89,6 +105,7 @@ pub async fn unpurged(client: &ClientWrapper, level: Level) -> Result<Vec<Unpurg
         key: row.get("relation"),
         relations: row.get("relations"),
         detached: row.get("detached"),
+        parents: row.get("parents"),
         tended_views: row.get("tended_views"),
         is_vacuumed: row.get("is_vacuumed"),
         has_clean_files: row.get("has_clean_files"),

@@ -12,7 +12,7 @@ use crate::error::{Error, Kind, Result};
 
 const TRIES: u32 = 6;
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
-const LOOK_EVERY: Duration = Duration::from_millis(50);
+pub const LOOK_EVERY: Duration = Duration::from_millis(50);
 
 pub struct Maintenance<'a> {
     /// In no pool, so that dropping it ends whatever is running.
@@ -42,27 +42,34 @@ impl<'a> Maintenance<'a> {
 
     /// Without `TRUNCATE OFF`, giving empty pages back would take an exclusive lock.
     pub async fn vacuum(&self, relation: &Relation) -> Result<()> {
-        let vacuum = format!("VACUUM (INDEX_CLEANUP ON, TRUNCATE OFF) {}", relation.name);
-        self.run(Lock::Shared, &vacuum).await
+        let vacuum = |name: &str| format!("VACUUM (INDEX_CLEANUP ON, TRUNCATE OFF) {name}");
+        self.run(Lock::Shared, relation, vacuum).await
     }
 
     pub async fn vacuum_full(&self, relation: &Relation) -> Result<()> {
-        self.run(Lock::Exclusive, &format!("VACUUM FULL {}", relation.name)).await
+        self.run(Lock::Exclusive, relation, |name| format!("VACUUM FULL {name}")).await
     }
 
     /// Its query can take any time, so here the limit for statements holds.
     pub async fn refresh(&self, view: &Relation) -> Result<()> {
-        let refresh = format!(
-            "SET LOCAL statement_timeout = {}; REFRESH MATERIALIZED VIEW {}{}",
-            self.config.database.limits.statement.as_millis(),
-            if view.has_unique_index { "CONCURRENTLY " } else { "" },
-            view.name
-        );
-        self.run(Lock::Exclusive, &refresh).await
+        let limit = self.config.database.limits.statement.as_millis();
+        let manner = if view.has_unique_index { "CONCURRENTLY" } else { "" };
+        let refresh = |name: &str| {
+            format!(
+                "SET LOCAL statement_timeout = {limit}; REFRESH MATERIALIZED VIEW {manner} {name}"
+            )
+        };
+        self.run(Lock::Exclusive, view, refresh).await
     }
 
-    /// Tries a few times to get the lock. Several statements are one transaction.
-    pub async fn run(&self, lock: Lock, sql: &str) -> Result<()> {
+    /// Tries a few times to get the lock. Several statements are one transaction. `sql` is given the
+    /// name that the relation has by then, since a migration may have given its old one to another.
+    pub async fn run(
+        &self,
+        lock: Lock,
+        relation: &Relation,
+        sql: impl Fn(&str) -> String,
+    ) -> Result<()> {
         let settings = match lock {
             // Autovacuum yields only to one who has waited `deadlock_timeout`. The pace is its own.
             Lock::Shared => {
@@ -78,9 +85,11 @@ impl<'a> Maintenance<'a> {
             if failed > 0 {
                 tokio::time::sleep(FIRST_PAUSE * (1 << (failed - 1))).await;
             }
+            let Some(name) = relation.present_name(&self.client).await? else { return Ok(()) };
+            let sql = sql(&name);
             let has_given_way = AtomicBool::new(false);
             let result = tokio::select! {
-                result = self.client.batch_execute(sql) => result.map_err(Error::from),
+                result = self.client.batch_execute(&sql) => result.map_err(Error::from),
                 never = self.give_way(&has_given_way), if lock == Lock::Shared => match never {},
             };
             match result {

@@ -12,6 +12,7 @@
 //! So a kill at any point leaves the residue as it was, and the purge starts again.
 
 mod horizon;
+pub mod leftovers;
 pub mod log;
 mod maintenance;
 pub mod relations;

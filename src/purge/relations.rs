@@ -31,7 +31,13 @@ pub struct Relation {
 impl Relation {
     /// Whether its own files can hold the values. A mere parent has only statistics.
     pub fn has_pages(&self) -> bool {
-        !self.is_partitioned && (self.is_erased_in || self.is_built_on_it)
+        self.is_populated && !self.is_partitioned && (self.is_erased_in || self.is_built_on_it)
+    }
+
+    /// `None` if it has been dropped.
+    pub async fn present_name(&self, client: &Client) -> Result<Option<String>> {
+        let select = "SELECT format('%I.%I', nspname, relname) FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace WHERE c.oid = $1";
+        Ok(client.query_opt(select, &[&self.oid]).await?.map(|row| row.get(0)))
     }
 
     pub fn require_right_to_maintain(&self) -> Result<()> {
@@ -49,8 +55,12 @@ fn lacking(action: &str, grant: Option<&String>) -> Result<()> {
 }
 
 /// Those that still exist, each view after all that it reads.
-pub async fn family(client: &Client, relations: &[Oid]) -> Result<Vec<Relation>> {
-    let rows = client.query(include_str!("relations.sql"), &[&relations]).await?;
+pub async fn family(
+    client: &Client,
+    relations: &[Oid],
+    former_parents: &[Oid],
+) -> Result<Vec<Relation>> {
+    let rows = client.query(include_str!("relations.sql"), &[&relations, &former_parents]).await?;
     let relation = |row: &Row| Relation {
         oid: row.get("oid"),
         name: row.get("name"),
@@ -69,7 +79,7 @@ pub async fn family(client: &Client, relations: &[Oid]) -> Result<Vec<Relation>>
 }
 
 pub async fn statistics_catalogs(client: &Client) -> Result<Vec<Relation>> {
-    let mut catalogs = family(client, &STATISTICS_CATALOGS).await?;
+    let mut catalogs = family(client, &STATISTICS_CATALOGS, &[]).await?;
     catalogs.retain(|catalog| catalog.is_erased_in);
     Ok(catalogs)
 }

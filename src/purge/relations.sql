@@ -1,14 +1,25 @@
 -- The relations in $1 with their partitions, the materialized views built on any of those, and the
--- parents whose statistics sample them.
+-- parents whose statistics sample them, of which those in $2 may be so no longer.
 WITH RECURSIVE part(oid) AS (
     SELECT unnest($1::oid[])
     UNION SELECT inhrelid FROM part JOIN pg_inherits ON inhparent = part.oid JOIN pg_class c ON c.oid = inhrelid WHERE relispartition
 ), ancestor(oid) AS (
-    TABLE part UNION SELECT inhparent FROM ancestor JOIN pg_inherits ON inhrelid = ancestor.oid
+    (TABLE part UNION SELECT unnest($2::oid[])) UNION SELECT inhparent FROM ancestor JOIN pg_inherits ON inhrelid = ancestor.oid
+), called AS MATERIALIZED (
+    -- The catalog does not say what a function's text reads, so the names in it count.
+    SELECT objid AS rule, p.oid, regexp_split_to_array(lower(prosrc), '\W+') AS words
+    FROM pg_depend JOIN pg_proc p ON p.oid = refobjid JOIN pg_language l ON l.oid = prolang
+    WHERE (classid, refclassid) = ('pg_rewrite'::regclass, 'pg_proc'::regclass) AND lanname NOT IN ('c', 'internal')
+      AND pronamespace <> 'information_schema'::regnamespace
 ), built(oid, depth) AS (
     SELECT oid, 0 FROM ancestor
-    UNION SELECT ev_class, depth + 1 FROM built
-    JOIN pg_depend ON (refclassid, refobjid, classid) = ('pg_class'::regclass, built.oid, 'pg_rewrite'::regclass)
+    UNION SELECT ev_class, depth + 1 FROM built JOIN pg_class source USING (oid)
+    CROSS JOIN LATERAL (
+        SELECT objid FROM pg_depend WHERE (refclassid, refobjid, classid) = ('pg_class'::regclass, built.oid, 'pg_rewrite'::regclass)
+        UNION SELECT rule FROM called
+        WHERE regexp_split_to_array(lower(relname), '\W+') <@ words
+           OR EXISTS (SELECT FROM pg_depend WHERE (classid, objid, refclassid, refobjid) = ('pg_proc'::regclass, called.oid, 'pg_class'::regclass, built.oid))
+    ) reader
     JOIN pg_rewrite r ON r.oid = objid AND ev_type = '1' AND ev_class <> built.oid
     -- Views can be made to read each other.
     WHERE depth < 100

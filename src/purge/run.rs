@@ -9,7 +9,7 @@ use jiff::Timestamp;
 use super::horizon::{self, Horizon};
 use super::maintenance::Maintenance;
 use super::relations::{self, Files, Relation};
-use super::{log, repack, statistics};
+use super::{leftovers, log, repack, statistics};
 use crate::config::Within;
 use crate::erase::Engine;
 use crate::error::{Error, Kind, Result};
@@ -76,8 +76,8 @@ pub async fn run(
     let through = receipts::head(client).await?.seq;
     let mut families = Vec::new();
     for table in residue::unpurged(client, purge.level).await? {
-        families
-            .push(Family { relations: relations::family(client, &table.relations).await?, table });
+        let relations = relations::family(client, &table.relations, &table.parents).await?;
+        families.push(Family { relations, table });
     }
     let catalogs = relations::statistics_catalogs(client).await?;
     let outcome = Outcome { through, ..Outcome::default() };
@@ -188,7 +188,7 @@ impl Run<'_> {
             if relation.is_partition {
                 continue;
             }
-            let tree = relations::family(&self.maintenance.client, &[relation.oid]).await?;
+            let tree = relations::family(&self.maintenance.client, &[relation.oid], &[]).await?;
             let is_covered = |it: &&Relation| {
                 it.oid == relation.oid || relation.is_partitioned && it.is_partition
             };
@@ -288,31 +288,38 @@ impl Run<'_> {
     async fn rewrite(&self, relation: &Relation, horizon: &Horizon) -> Result<Method> {
         let client = &self.maintenance.client;
         let config = &self.engine.services.config;
+        leftovers::remove(&self.maintenance, relation).await?;
         client.batch_execute("SET lock_timeout = '3s'").await?;
         let before = Files::of(client, relation.oid).await?;
-        let require_new_files = async |why: &str| {
-            if Files::of(client, relation.oid).await?.shares_any_with(&before) {
-                return Err(Kind::Refused.error(why));
-            }
-            Ok::<_, Error>(())
+        let has_new_files = async || {
+            client.batch_execute("SET lock_timeout = '3s'").await?;
+            Ok::<_, Error>(!Files::of(client, relation.oid).await?.shares_any_with(&before))
         };
 
-        let repacking = async {
-            repack::require_usable(client, config, relation).await?;
-            repack::rewrite(config, relation).await?;
-            require_new_files("pg_repack left some of its files, as it does if it gets no lock or an index is invalid").await
-        };
-        let why_not = match repacking.await {
-            Ok(()) => return Ok(Method::PgRepack),
-            Err(error) if error.kind == Kind::Unavailable => return Err(error),
+        let why_not = match repack::require_usable(client, config, relation).await {
+            Ok(()) => {
+                let result = self.repack(relation).await;
+                leftovers::remove(&self.maintenance, relation).await?;
+                if has_new_files().await? {
+                    return Ok(Method::PgRepack);
+                }
+                result.err().unwrap_or(Kind::Refused.error(
+                    "pg_repack left some of its files, as it does if it gets no lock or an index is invalid",
+                ))
+            }
             Err(error) => error,
         };
+        if why_not.kind == Kind::Unavailable {
+            return Err(why_not);
+        }
         if let Err(error) = before.require_within(config.purge.max_rewrite_mb) {
             return Err(error.kind.error(format!("{error} ({why_not})")));
         }
         self.require_open_window()?;
         self.maintenance.vacuum_full(relation).await?;
-        require_new_files("VACUUM FULL left some of its files").await?;
+        if !has_new_files().await? {
+            return Err(Kind::Refused.error("VACUUM FULL left some of its files; purge again"));
+        }
 
         // A standby that has come back can have brought the horizon back with it.
         match horizon.holders(client).await? {
@@ -320,6 +327,17 @@ impl Run<'_> {
                 .error(format!("its old rows may have been copied for {holders}; purge again"))),
             None => Ok(Method::VacuumFull),
         }
+    }
+
+    async fn repack(&self, relation: &Relation) -> Result<()> {
+        let (client, id) = (&self.maintenance.client, self.purge.id);
+        let Some(name) = relation.present_name(client).await? else { return Ok(()) };
+        let note_wait =
+            |reason: String| async move { purges::note_wait(client, id, Some(&reason)).await };
+        let config = &self.engine.services.config;
+        let result = repack::rewrite(client, config, &name, note_wait).await;
+        purges::note_wait(client, id, None).await?;
+        result
     }
 
     fn achieved(&self, family: &Family, catalogs: &[Relation]) -> Achieved {

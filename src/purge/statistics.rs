@@ -14,7 +14,6 @@ pub async fn renew(
     covered: &[&Relation],
 ) -> Result<()> {
     let oids = Vec::from_iter(covered.iter().map(|relation| relation.oid));
-    let analyze = format!("ANALYZE {}", relation.name);
     let client = &maintenance.client;
     let role = "SELECT current_setting('is_superuser')::boolean, current_setting('server_version_num')::int >= 180000";
     let role = client.query_one(role, &[]).await?;
@@ -22,21 +21,23 @@ pub async fn renew(
         // What this transaction has not written is stale, whatever the reason.
         let oids = Vec::from_iter(oids.iter().map(u32::to_string)).join(", ");
         let is_stale = "NOT xmin = pg_current_xact_id()::xid";
-        let both = format!(
-            "{analyze};
+        let both = |name: &str| {
+            format!(
+            "ANALYZE {name};
              DELETE FROM pg_statistic WHERE {is_stale}
                AND starelid = ANY(ARRAY[{oids}]::oid[] || ARRAY(SELECT indexrelid FROM pg_index WHERE indrelid IN ({oids})));
              DELETE FROM pg_statistic_ext_data WHERE {is_stale} AND stxoid IN (SELECT oid FROM pg_statistic_ext WHERE stxrelid IN ({oids}))"
-        );
-        return maintenance.run(Lock::Shared, &both).await;
+        )
+        };
+        return maintenance.run(Lock::Shared, relation, both).await;
     }
 
-    maintenance.run(Lock::Shared, &analyze).await?;
+    maintenance.run(Lock::Shared, relation, |name| format!("ANALYZE {name}")).await?;
     let can_clear_columns: bool = role.get(1);
     let mut cures = Vec::new();
     for stale in client.query(include_str!("stale_statistics.sql"), &[&oids]).await? {
         match stale.get::<_, Option<&str>>("clearing").filter(|_| can_clear_columns) {
-            Some(clearing) => maintenance.run(Lock::Shared, clearing).await?,
+            Some(clearing) => maintenance.run(Lock::Shared, relation, |_| clearing.into()).await?,
             None => cures.push(stale.get::<_, String>("cure")),
         }
     }

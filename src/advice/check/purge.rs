@@ -32,7 +32,7 @@ impl Report {
         let Some(level) = config.purge.level else { return Ok(()) };
 
         let tables = Vec::from_iter(model.followed().map(|table| table.oid));
-        let mut all = relations::family(client, &tables).await?;
+        let mut all = relations::family(client, &tables, &[]).await?;
         if level == Level::Rewrite {
             all.extend(relations::statistics_catalogs(client).await?);
         }

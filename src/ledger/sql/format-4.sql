@@ -17,6 +17,8 @@ CREATE TABLE p2e2.residue (
     home oid NOT NULL DEFAULT 'p2e2.residue'::regclass,
     -- Those that it had at any erasure that is not purged. A detached one takes its pages along.
     partitions oid[] NOT NULL DEFAULT '{}',
+    -- Likewise the tables whose statistics sampled its rows.
+    parents oid[] NOT NULL DEFAULT '{}',
     -- The materialized views that were declared at all of those, and so hold nothing erased.
     tended_views oid[] NOT NULL DEFAULT '{}',
     first_receipt bigint NOT NULL,

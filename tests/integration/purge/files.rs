@@ -163,10 +163,45 @@ fn a_role_that_lacks_a_right_is_told_what_to_run_and_that_is_enough() {
     );
 }
 
-const LARGE: &str = "
-    CREATE TABLE large (id int PRIMARY KEY, v text); CREATE INDEX ON large (v);
-    INSERT INTO large SELECT n, 'zq' || n || 'large' || repeat(md5(n::text), 4) FROM generate_series(1, 9000) n;";
-const AT_MOST_1_MB: &str = "[tables.person]\n[tables.large]\n[purge]\nmax_rewrite_mb = 1";
+#[test]
+fn former_parents_and_views_that_read_through_a_function_are_reached_and_empty_views_are_clean() {
+    let schema = "
+        CREATE TABLE base (email text); CREATE TABLE heir (id int PRIMARY KEY) INHERITS (base);
+        CREATE TABLE top (id int PRIMARY KEY, email text) PARTITION BY RANGE (id);
+        CREATE TABLE middle PARTITION OF top DEFAULT PARTITION BY RANGE (id); CREATE TABLE leaf PARTITION OF middle DEFAULT;
+        INSERT INTO heir (id, email) TABLE person; INSERT INTO top TABLE person;
+        CREATE FUNCTION people() RETURNS SETOF person LANGUAGE sql AS 'SELECT * FROM public.person';
+        CREATE FUNCTION mails() RETURNS SETOF text BEGIN ATOMIC SELECT email FROM person; END;
+        CREATE MATERIALIZED VIEW called AS SELECT * FROM people(); CREATE MATERIALIZED VIEW parsed AS SELECT mails();
+        CREATE MATERIALIZED VIEW empty AS TABLE person WITH NO DATA; ANALYZE";
+    let world = own_world("", &format!("{PEOPLE} {schema}"));
+    world.configure("[tables.person]\n[tables.heir]\n[tables.top]").start();
+    let requests = ["person[42]", "heir[42]", "top[42]"].map(|row| world.erase(row));
+    world.each("ALTER TABLE heir NO INHERIT base\nALTER TABLE top DETACH PARTITION middle\nALTER TABLE middle DETACH PARTITION leaf");
+
+    world.ok("purge --level rewrite --wait");
+    assert_eq!(holders(&world, "zq42mail"), BTreeSet::new());
+    assert_eq!(world.one("SELECT count(*) FROM pg_stats s WHERE s::text LIKE '%zq42mail%'"), "0");
+    assert_eq!(requests.map(|request| places(&world, &request)), ["log backups"; 3]);
+}
+
+#[test]
+fn a_table_that_takes_the_name_while_the_purge_waits_is_left_alone() {
+    let world = own_world("", &format!("{PEOPLE} {LARGE}"));
+    world.configure(AT_MOST_1_MB).start();
+    let mut reader = world.connect();
+    reader.batch_execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1").unwrap();
+    world.erase("person[42]");
+    let purge = begin_purge(&world, "rewrite");
+    wait_until_it_names(&world, &purge, "the snapshot of session");
+    let file = world.one("SELECT pg_relation_filenode('large')");
+    world.sql("ALTER TABLE person RENAME TO former; ALTER TABLE large RENAME TO person");
+    reader.batch_execute("COMMIT").unwrap();
+
+    wait_until_done(&world, &purge);
+    assert_eq!(world.one("SELECT pg_relation_filenode('person')"), file);
+    assert_eq!(holders(&world, "zq42mail"), BTreeSet::new());
+}
 
 #[test]
 fn a_table_that_is_too_large_is_passed_over_and_holds_up_no_other_request() {
@@ -190,36 +225,6 @@ fn a_table_that_is_too_large_is_passed_over_and_holds_up_no_other_request() {
     assert_eq!(places(&world, &large), "table indexes log backups");
     assert_has(&because(&world, &large, "table"), &["have been vacuumed", "max_rewrite_mb"]);
     assert!(world.metric("p2e2_oldest_unpurged_seconds") > 0.0);
-}
-
-#[test]
-fn pg_repack_rewrites_a_large_table_while_it_is_written_and_erased_in() {
-    let world = own_world("", &format!("{PEOPLE} {LARGE}"));
-    if world.try_rows("CREATE EXTENSION pg_repack").is_err() {
-        return eprintln!("skipped: this PostgreSQL has no pg_repack");
-    }
-    let program = world.server.program("pg_repack");
-    world.configure(&format!("{AT_MOST_1_MB}\npg_repack = '{}'", program.display())).start();
-    let request = world.erase("large[42]");
-
-    let purge = begin_purge(&world, "rewrite");
-    let mut written = 0;
-    while world.get(&purge)["state"] == "pending" {
-        written += 1;
-        world.sql(&format!("INSERT INTO large VALUES (-{written}, 'new')"));
-        steps(&world.erase(&format!("large[{}].v", 1000 + written)));
-    }
-    let purged = world.get(&purge)["purged"].to_string();
-    assert_has(&purged, &[r#""by":"pg_repack","relation":"public.large""#]);
-    assert_eq!(holders(&world, "zq42large"), BTreeSet::new());
-    assert_eq!(places(&world, &request), "log backups");
-    assert_eq!(
-        world.one(
-            "SELECT count(*) FILTER (WHERE id < 0), count(*) FILTER (WHERE v IS NULL) FROM large"
-        ),
-        format!("{written}|{written}")
-    );
-    world.ok("verify");
 }
 
 /// The 64-bit fingerprint cannot be known from outside, but the key that it is stored under can.

@@ -2,6 +2,7 @@
 //! so each test has a server of its own.
 
 mod files;
+mod repack;
 mod residue;
 mod running;
 
@@ -15,6 +16,10 @@ use crate::support::*;
 const PEOPLE: &str = "
     CREATE TABLE person (id int PRIMARY KEY, email text); CREATE INDEX ON person (email);
     INSERT INTO person SELECT n, 'zq' || n || 'mail' FROM generate_series(1, 60) n; ANALYZE;";
+const LARGE: &str = "
+    CREATE TABLE large (id int PRIMARY KEY, v text); CREATE INDEX ON large (v);
+    INSERT INTO large SELECT n, 'zq' || n || 'large' || repeat(md5(n::text), 4) FROM generate_series(1, 9000) n;";
+const AT_MOST_1_MB: &str = "[tables.person]\n[tables.large]\n[purge]\nmax_rewrite_mb = 1";
 
 fn own_world(settings: &str, schema: &str) -> World {
     World::on(private_server(&format!("autovacuum = off\n{settings}")), schema)
