@@ -84,9 +84,17 @@ impl TableState {
         self.column_names = last_columns;
         let has_new_keys = is_rekeyed || self.has_rewritten_key(old);
         if has_swap || has_new_keys {
+            // Some releases of PostgreSQL, such as 15.20, revise every column when they rewrite one.
+            let revises_all = self.columns.iter().all(|(number, column)| {
+                old.columns.get(number).is_none_or(|was| was.revision != column.revision)
+            });
             // A column that is in doubt under its own number has nothing to tell itself.
             for (number, column) in self.columns.iter().filter(|(_, column)| column.doubt.is_some())
             {
+                let was = old.columns.get(number).filter(|was| was.doubt.is_none());
+                if revises_all && was.is_some_and(|was| !column.is_altered_from(was, false)) {
+                    continue;
+                }
                 if predecessors.get(&column.name) == Some(number) {
                     predecessors.remove(&column.name);
                 }
