@@ -43,6 +43,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: Requests are {{ $labels.state }}, and their data is still there.
+      - alert: P2e2AwaitingApproval
+        expr: p2e2_awaiting_approval > 0
+        for: 1d
+        labels: { severity: warning }
+        annotations:
+          summary: Requests have awaited approval for a day, and their data is still there.
       - alert: P2e2Overdue
         expr: p2e2_nearest_deadline_seconds < -60 or increase(p2e2_deadlines_missed_total[30m]) > 0
         for: 2m

@@ -34,6 +34,7 @@ mod stamp;
 mod text_file;
 mod time;
 mod trace;
+mod wire;
 
 use std::process::ExitCode;
 

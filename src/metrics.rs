@@ -41,6 +41,7 @@ pub struct Metrics {
     pub scan_progress: Seconds,
     pub requests: ByLabel<Gauge>,
     pub requests_ended: ByLabel<Counter>,
+    pub awaiting_approval: Gauge,
     pub nearest_deadline: Seconds,
     pub deadlines_missed: Counter,
     pub oldest_unpurged: Seconds,
@@ -170,6 +171,11 @@ impl Metrics {
                 "state",
                 &STATES[1..],
                 Counter::default,
+            ),
+            awaiting_approval: plain(
+                r,
+                "awaiting_approval",
+                "Pending requests that wait for a second person",
             ),
             nearest_deadline: plain(
                 r,

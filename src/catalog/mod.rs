@@ -227,22 +227,36 @@ impl Model {
         self.tables.iter().filter(|table| table.followed)
     }
 
-    /// The configured table that `name` means in SQL.
-    pub fn find_table(&self, name: &str) -> Result<TableId> {
+    /// The table that `name` means in SQL, of those that `counts`.
+    fn table_called(&self, name: &str, counts: impl Fn(&Table) -> bool) -> Option<TableId> {
         let parts = p2e2_postgres::sql::parse_name(name).unwrap_or_default();
-        let named = || self.tables.iter_enumerated().filter(|(_, table)| table.named);
-        let mut found: Vec<_> = named()
-            .filter(|(_, table)| match &parts[..] {
-                [schema, name] => table.schema == *schema && table.name == *name,
-                [name] => table.name == *name,
-                _ => false,
-            })
-            .collect();
+        let is_meant = |table: &Table| match &parts[..] {
+            [schema, name] => table.schema == *schema && table.name == *name,
+            [name] => table.name == *name,
+            _ => false,
+        };
+        let all = self.tables.iter_enumerated();
+        let mut found = Vec::from_iter(all.filter(|(_, table)| counts(table) && is_meant(table)));
         if found.len() > 1 {
             found.retain(|(_, table)| table.visible);
         }
-        found.first().map(|(id, _)| *id).ok_or_else(|| {
-            let known = named().flat_map(|(_, table)| [table.short_display(), table.display.as_str()]);
+        found.first().map(|(id, _)| *id)
+    }
+
+    /// As records spell it. One that is no longer known is taken to be in `public`, unless it says.
+    pub fn full_name(&self, name: &str) -> String {
+        match self.table_called(name, |_| true) {
+            Some(id) => self.tables[id].display.clone(),
+            None if name.contains('.') => name.to_owned(),
+            None => format!("public.{name}"),
+        }
+    }
+
+    /// The configured table that `name` means in SQL.
+    pub fn find_table(&self, name: &str) -> Result<TableId> {
+        self.table_called(name, |table| table.named).ok_or_else(|| {
+            let named = self.tables.iter().filter(|table| table.named);
+            let known = named.flat_map(|table| [table.short_display(), table.display.as_str()]);
             Kind::BadRequest.error(format!(
                 "table {name} is not in the configuration, where a rule or a [tables] section must name it{}",
                 suggestion(name, known)
@@ -289,14 +303,56 @@ impl Model {
 
 /// The newest model, shared by the daemon's tasks.
 pub struct Catalog {
-    config: Arc<Config>,
+    config: watch::Sender<Arc<Config>>,
     current: watch::Sender<Arc<Model>>,
     compiling: Mutex<()>,
 }
 
 impl Catalog {
     pub fn new(config: Arc<Config>) -> Self {
+        let config = watch::Sender::new(config);
         Self { config, current: watch::Sender::default(), compiling: Mutex::new(()) }
+    }
+
+    pub fn config(&self) -> Arc<Config> {
+        self.config.borrow().clone()
+    }
+
+    /// Goes by `config` from now on, unless it brings new problems or `vet` refuses its model.
+    pub async fn adopt(
+        &self,
+        client: &Client,
+        config: Arc<Config>,
+        vet: impl AsyncFnOnce(&Model) -> Result<()>,
+    ) -> Result<Arc<Model>> {
+        let _alone = self.compiling.lock().await;
+        let previous = self.model();
+        let model = Model::compile(client, &config, &previous).await?;
+
+        // A rule that a migration has broken must not keep a token from being withdrawn.
+        let without_place =
+            |problem: &Error| problem.message.split_once(": ").map(|(_, what)| what.to_owned());
+        let known = Vec::from_iter(previous.problems.iter().map(without_place));
+        if model.problems.iter().any(|problem| !known.contains(&without_place(problem))) {
+            model.require_sound()?;
+        }
+        vet(&model).await?;
+        self.config.send_replace(config);
+        Ok(self.announce(model))
+    }
+
+    fn announce(&self, mut model: Model) -> Arc<Model> {
+        let previous = self.model();
+        if model != *previous || model.generation == 0 {
+            let is_new =
+                |problem: &&Error| previous.generation > 0 && !previous.problems.contains(problem);
+            for problem in model.problems.iter().filter(is_new) {
+                tracing::error!("{problem}");
+            }
+            model.generation += 1;
+            self.current.send_replace(Arc::new(model));
+        }
+        self.model()
     }
 
     pub fn model(&self) -> Arc<Model> {
@@ -310,20 +366,7 @@ impl Catalog {
     /// Compiles again, and announces the model if it differs.
     pub async fn recompile(&self, client: &Client) -> Result<Arc<Model>> {
         let _alone = self.compiling.lock().await;
-        let previous = self.model();
-        let mut model = Model::compile(client, &self.config, &previous).await?;
-        if model != *previous || model.generation == 0 {
-            for problem in model
-                .problems
-                .iter()
-                .filter(|p| previous.generation > 0 && !previous.problems.contains(p))
-            {
-                tracing::error!("{problem}");
-            }
-            model.generation += 1;
-            self.current.send_replace(Arc::new(model));
-        }
-        Ok(self.model())
+        Ok(self.announce(Model::compile(client, &self.config(), &self.model()).await?))
     }
 
     /// The model, compiled again first if a table has changed.

@@ -30,6 +30,9 @@ pub struct Arguments {
     /// Print JSON, in the shape of the HTTP API
     #[arg(long, global = true)]
     pub json: bool,
+    /// Sign in with this token, and not with the daemon's own
+    #[arg(long, global = true, env = "P2E2_CLI_TOKEN", hide_env_values = true)]
+    pub token: Option<String>,
     #[command(subcommand)]
     pub command: Command,
 }
@@ -78,7 +81,16 @@ pub enum Command {
     Trace(Tracing),
     /// Show positions, lag, the queue and any problems
     Status,
-    /// List, show, cancel or retry requests
+    /// Have the daemon read its configuration again
+    Reload,
+    /// List the daemons that keep an index of their own, or remove one
+    Members {
+        #[command(subcommand)]
+        action: Option<MemberAction>,
+    },
+    /// Let another person's request run; the same as `requests approve`
+    Approve(Approving),
+    /// List, show, approve, cancel or retry requests
     #[command(args_conflicts_with_subcommands = true)]
     Requests {
         #[command(subcommand)]
@@ -131,6 +143,9 @@ pub enum Command {
     },
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
+    /// Write the manual pages into a folder
+    #[command(hide = true)]
+    Man { folder: PathBuf },
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -238,6 +253,15 @@ pub struct Erasing {
 pub struct Listing {
     #[arg(long)]
     pub state: Option<State>,
+    /// Only those that await approval
+    #[arg(long)]
+    pub awaiting: bool,
+    /// Only those with a target or a step in this table
+    #[arg(long)]
+    pub table: Option<String>,
+    /// Only those with a target or a step of this key; repeat it for a composite key
+    #[arg(long, allow_negative_numbers = true)]
+    pub key: Vec<String>,
     #[arg(long, default_value_t = 50)]
     pub limit: usize,
     /// Go on from an earlier page
@@ -256,10 +280,31 @@ pub enum RequestAction {
         #[arg(long)]
         wait: bool,
     },
+    /// Let another person's request run
+    Approve(Approving),
     /// Withdraw a request that has not run
     Cancel { id: Uuid },
     /// Run a pending, blocked or failed request now
     Retry { id: Uuid },
+}
+
+#[derive(Args)]
+pub struct Approving {
+    pub id: Uuid,
+    /// Only if the plan that waits has this digest
+    #[arg(long, value_name = "DIGEST")]
+    pub plan_digest: Option<String>,
+    /// Wait until it has ended or is blocked
+    #[arg(long)]
+    pub wait: bool,
+}
+
+#[derive(Subcommand)]
+pub enum MemberAction {
+    /// Each with its lag
+    List,
+    /// Forget one that is gone for good, and drop its slot
+    Remove { name: String },
 }
 
 #[derive(Subcommand)]

@@ -88,7 +88,7 @@ async fn count_expired(config: &Config, retention: Retention) -> Option<u64> {
     if let Some(number) = column {
         path += &format!("&column={number}");
     }
-    if let Ok(client) = Client::new(config, false)
+    if let Ok(client) = Client::new(config, None, false)
         && let Ok(counted) = client.get(&path).await
     {
         return counted;

@@ -1,45 +1,53 @@
 //! Calls the daemon that a configuration describes.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::Path;
 
-use http_body_util::{BodyExt, Full};
-use hyper::body::{Bytes, Incoming};
-use hyper::{Method, Request, Response, header};
-use hyper_util::rt::TokioIo;
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use hyper::{Method, Response};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde_json::Value;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
 
-use crate::config::Config;
+use crate::config::{Config, state_folder_of};
 use crate::daemon::intake::MAX_BODY_MB;
 use crate::error::{Error, Kind, Result};
-use crate::http::{ADDRESS_FILE, stored_token, tls};
+use crate::http::{ADDRESS_FILE, Control, on_loopback, stored_token, tls};
+use crate::wire::Endpoint;
 
 pub struct Client {
-    address: SocketAddr,
-    token: String,
-    tls: Option<tokio_rustls::TlsConnector>,
+    endpoint: Endpoint,
     /// The user wants JSON.
     pub json: bool,
 }
 
 impl Client {
-    pub fn new(config: &Config, json: bool) -> Result<Self> {
-        let address = daemon_address(config);
-        let token = stored_token(config).map_err(|error| {
+    /// Without a `token`, it signs in with the daemon's own.
+    pub fn new(config: &Config, token: Option<&str>, json: bool) -> Result<Self> {
+        // Falling back would sign in as someone else.
+        if token.is_some_and(|token| token.trim().is_empty()) {
+            return Err(Kind::Config
+                .error("the token is empty; set --token or P2E2_CLI_TOKEN, or unset it"));
+        }
+        let token = token.map_or_else(|| stored_token(config), |token| Ok(token.trim().to_owned()));
+        let token = token.map_err(|error| {
             let file = config.state.dir.join("token");
             Kind::Unavailable.error(format!(
-                "{}: {error}; start the daemon with `p2e2 run`, and run this as its user",
+                "{}: {error}; start the daemon with `p2e2 run`, and run this as its user or with --token",
                 file.display()
             ))
         })?;
-        let tls = match &config.http.tls {
-            Some(files) => Some(tls::connector(&files.certificate)?),
-            None => None,
-        };
-        Ok(Self { address, token, tls, json })
+        let certificate = config.http.tls.as_ref().map(tls::own_certificate).transpose()?;
+        Ok(Self {
+            endpoint: Endpoint::new(daemon_address(config), token, certificate.as_deref())?,
+            json,
+        })
+    }
+
+    /// One that may only ask for the status and reload, and that works whatever has been done to the
+    /// configuration `file`. `None` if this user cannot read the state folder.
+    pub fn for_control(file: &Path, json: bool) -> Option<Self> {
+        let Control { address, key, certificate } = Control::read(&state_folder_of(file))?;
+        Some(Self { endpoint: Endpoint::new(address, key, certificate.as_deref()).ok()?, json })
     }
 
     pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
@@ -63,8 +71,10 @@ impl Client {
         let response = self.send(method, path, body).await?;
         let body = response.into_body().collect().await.map_err(|error| self.unreachable(error))?;
         serde_json::from_slice(&body.to_bytes()).map_err(|_| {
-            Kind::Failed
-                .error(format!("what answers at {} is not this release of p2e2", self.address))
+            Kind::Failed.error(format!(
+                "what answers at {} is not this release of p2e2",
+                self.endpoint.address
+            ))
         })
     }
 
@@ -80,41 +90,16 @@ impl Client {
             let why = format!("a request may have at most {MAX_BODY_MB} MB; split it");
             return Err(Kind::TooLarge.error(why));
         }
-        let request = Request::builder()
-            .method(method)
-            .uri(path)
-            .header(header::HOST, self.address.to_string())
-            .header(header::AUTHORIZATION, format!("Bearer {}", self.token))
-            .body(Full::new(Bytes::from(body)))
-            .map_err(|error| Kind::BadRequest.error(error))?;
-        let response =
-            self.connect_and_exchange(request).await.map_err(|error| self.unreachable(error))?;
-        if !response.status().is_success() {
-            return Err(reported_error(response).await);
-        }
-        Ok(response)
-    }
-
-    async fn connect_and_exchange(
-        &self,
-        request: Request<Full<Bytes>>,
-    ) -> std::io::Result<Response<Incoming>> {
-        let stream = TcpStream::connect(self.address).await?;
-        stream.set_nodelay(true)?;
-        match &self.tls {
-            Some(tls) => {
-                let stream = tls.connect(self.address.ip().into(), stream).await?;
-                exchange(stream, request).await
-            }
-            None => exchange(stream, request).await,
-        }
+        self.endpoint.send(method, path, body).await.map_err(|error| match error.kind {
+            Kind::Unauthorized => error
+                .kind
+                .error("the daemon does not know this token; if it is new, run `p2e2 reload`"),
+            _ => error,
+        })
     }
 
     pub fn unreachable(&self, cause: impl std::fmt::Display) -> Error {
-        Kind::Unavailable.error(format!(
-            "the daemon at {} does not answer ({cause}); start it with `p2e2 run`",
-            self.address
-        ))
+        self.endpoint.unreachable(cause)
     }
 
     /// Prints `value` as JSON if that is wanted, and otherwise as `text` says.
@@ -127,7 +112,7 @@ impl Client {
     }
 }
 
-fn daemon_address(config: &Config) -> SocketAddr {
+fn daemon_address(config: &Config) -> String {
     let mut address = config.http.listen;
     // With port 0 the system chose one, and the daemon wrote it down.
     if address.port() == 0
@@ -136,43 +121,7 @@ fn daemon_address(config: &Config) -> SocketAddr {
     {
         address = chosen;
     }
-    if address.ip().is_unspecified() {
-        address.set_ip(match address.ip() {
-            IpAddr::V4(_) => Ipv4Addr::LOCALHOST.into(),
-            IpAddr::V6(_) => Ipv6Addr::LOCALHOST.into(),
-        });
-    }
-    address
-}
-
-/// The error in a response's body, or its bare status if the body holds none.
-async fn reported_error(response: Response<Incoming>) -> Error {
-    let status = response.status();
-    let body: Value = match response.into_body().collect().await {
-        Ok(body) => serde_json::from_slice(&body.to_bytes()).unwrap_or_default(),
-        Err(_) => Value::Null,
-    };
-    error_in(&body).unwrap_or_else(|| Kind::from_code("").error(status.as_str()))
-}
-
-pub fn error_in(body: &Value) -> Option<Error> {
-    let said = &body["error"];
-    Some(Error {
-        kind: Kind::from_code(said["code"].as_str().unwrap_or_default()),
-        message: said["message"].as_str()?.to_owned(),
-        target: said["target"].as_u64().map(|target| target as usize),
-    })
-}
-
-async fn exchange(
-    stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
-    request: Request<Full<Bytes>>,
-) -> std::io::Result<Response<Incoming>> {
-    let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream))
-        .await
-        .map_err(std::io::Error::other)?;
-    tokio::spawn(connection);
-    sender.send_request(request).await.map_err(std::io::Error::other)
+    on_loopback(address).to_string()
 }
 
 /// Text as part of a query string.

@@ -301,7 +301,8 @@ pub async fn erase(erasing: &Erasing, connect: impl Fn() -> Result<Client>) -> R
         }
         bar.inc(1);
         bar.suspend(|| client.show(&answer, render::answer));
-        succeeded &= matches!(answer.verdict.state, State::Pending | State::Done);
+        let is_on_its_way = answer.verdict.state == State::Pending && !erasing.wait;
+        succeeded &= is_on_its_way || answer.verdict.state == State::Done;
     }
     bar.finish_and_clear();
     Ok(succeeded)

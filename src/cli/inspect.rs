@@ -1,74 +1,18 @@
-//! `status`, `requests`, `hold` and `schedule`.
+//! `requests`, `hold` and `schedule`.
 
-use indicatif::HumanBytes;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::arguments::{HoldAction, Listing, RequestAction};
+use super::arguments::{Approving, HoldAction, Listing, RequestAction};
 use super::client::encoded;
 use super::render::{self, count, plain, table, when};
 use super::{Client, Succeeded, erase};
-use crate::daemon::{Outlook, Status};
+use crate::daemon::Outlook;
 use crate::error::Result;
-use crate::http::NewHolds;
+use crate::http::{Approval, NewHolds};
 use crate::ledger::holds::Hold;
 use crate::ledger::requests::Page;
 use crate::ledger::{Answer, Location, State, name_of};
-use crate::metrics::STATES;
-
-pub async fn status(client: &Client) -> Result<Succeeded> {
-    let status: Status = client.get("/v1/status").await?;
-    client.show(&status, status_text);
-    Ok(true)
-}
-
-fn status_text(status: &Status) -> String {
-    let Status { positions, lag, slot, queue, .. } = status;
-    let retained = HumanBytes(slot.retained_bytes.max(0).unsigned_abs());
-    let mut counts = Vec::new();
-    for state in STATES {
-        let requests = queue.counts.get(state).unwrap_or(&0);
-        counts.push(format!("{requests} {}", state.replace('_', " ")));
-    }
-
-    let mut rows = Vec::new();
-    let mut add = |label: &str, value: String| rows.push([label.to_owned(), value]);
-    add("database", status.database.clone());
-    add("position", format!("{} indexed, {} on the server", positions.indexed, positions.server));
-    add("lag", format!("{}, {:.1} s", HumanBytes(lag.bytes), lag.seconds));
-    add("slot", format!("{} ({}), retaining {retained}", slot.name, slot.status));
-    add("index", HumanBytes(status.index_bytes).to_string());
-    add("requests", counts.join(", "));
-    if let Some(count) = queue.counts.get("deferred").filter(|count| **count > 0) {
-        add("deferred", format!("{count} waiting for `keep_until`"));
-    }
-    if let Some(deadline) = queue.next_deadline {
-        add("next deadline", when(deadline));
-    }
-    if let Some(scan) = &status.snapshot {
-        add("reading", format!("{} rows, about {:.0}%", scan.rows, scan.progress * 100.0));
-    }
-    if status.watched_erasures > 0 {
-        let erasures = render::count(status.watched_erasures, "erasure");
-        add("watching", format!("{erasures} for copies that open transactions may commit"));
-    }
-    if let Some(oldest) = status.purge.oldest_unpurged {
-        add("unpurged since", when(oldest));
-    }
-    if let Some(purge) = &status.purge.pending {
-        add(
-            "purging",
-            format!("{}, {}", purge.id, plain(purge.reason.as_deref().unwrap_or("at work"))),
-        );
-    }
-    if let Some(what) = &status.waiting_for {
-        add("waiting for", what.clone());
-    }
-    for problem in &status.problems {
-        add("problem", plain(problem));
-    }
-    table(["state", &format!("{} ({})", status.state, status.source)], rows.into_iter())
-}
 
 pub async fn requests(
     client: &Client,
@@ -88,6 +32,7 @@ pub async fn requests(
         RequestAction::Show { id, wait: false } => {
             client.get(&format!("/v1/requests/{id}")).await?
         }
+        RequestAction::Approve(approving) => return approve(client, approving).await,
         RequestAction::Cancel { id } => client.delete(&format!("/v1/requests/{id}")).await?,
         RequestAction::Retry { id } => {
             client.post(&format!("/v1/requests/{id}/retry"), &()).await?
@@ -97,10 +42,29 @@ pub async fn requests(
     Ok(!is_waited_for || answer.verdict.state == State::Done)
 }
 
+pub async fn approve(
+    client: &Client,
+    Approving { id, plan_digest, wait }: Approving,
+) -> Result<Succeeded> {
+    let answer: Answer =
+        client.post(&format!("/v1/requests/{id}/approve"), &Approval { plan_digest, wait }).await?;
+    client.show(&answer, render::answer);
+    Ok(!wait || answer.verdict.state == State::Done)
+}
+
 async fn list(client: &Client, listing: &Listing) -> Result<Succeeded> {
     let mut path = format!("/v1/requests?limit={}&brief={}", listing.limit, !client.json);
     if let Some(state) = listing.state {
         path += &format!("&state={}", name_of(state));
+    }
+    if listing.awaiting {
+        path += "&awaiting=approval";
+    }
+    if let Some(table) = &listing.table {
+        path += &format!("&table={}", encoded(table));
+    }
+    if !listing.key.is_empty() {
+        path += &format!("&key={}", encoded(&serde_json::to_string(&listing.key)?));
     }
     if let Some(cursor) = listing.cursor {
         path += &format!("&cursor={cursor}");
@@ -126,7 +90,11 @@ fn request_row(answer: &Answer) -> Option<[String; 6]> {
     let cost = answer.verdict.cost.map(|cost| cost.to_string()).unwrap_or_default();
     Some([
         answer.id?.to_string(),
-        name_of(answer.verdict.state),
+        if answer.awaits_approval() {
+            "awaits approval".into()
+        } else {
+            name_of(answer.verdict.state)
+        },
         filing.source.clone(),
         when(filing.deadline),
         cost,
@@ -174,10 +142,11 @@ fn holds_text(holds: &Holds) -> String {
             format!("{}{}", hold.location, if hold.lost_in.is_some() { " (lost)" } else { "" }),
             when(hold.created_at),
             hold.released_at.map(when).unwrap_or("-".into()),
+            plain(hold.signed_in_as.as_deref().unwrap_or("-")),
             plain(&hold.reason),
         ]
     });
-    table(["ID", "SCOPE", "ON", "SINCE", "RELEASED", "REASON"], rows)
+    table(["ID", "SCOPE", "ON", "SINCE", "RELEASED", "BY", "REASON"], rows)
 }
 
 pub async fn schedule(client: &Client, within: &str) -> Result<Succeeded> {

@@ -11,6 +11,7 @@ macro_rules! say {
 mod arguments;
 mod check;
 mod client;
+mod control;
 mod demo;
 mod erase;
 mod init;
@@ -33,7 +34,7 @@ use clap::{CommandFactory, Parser};
 use client::Client;
 
 use crate::config::Config;
-use crate::error::Result;
+use crate::error::{Result, file_error};
 
 /// Whether the command got what it was for. If not, it has said why, and the exit status is 1.
 type Succeeded = bool;
@@ -57,9 +58,12 @@ pub async fn main() -> ExitCode {
     }
 }
 
-async fn dispatch(Arguments { config: path, json, command }: Arguments) -> Result<Succeeded> {
+async fn dispatch(
+    Arguments { config: path, json, token, command }: Arguments,
+) -> Result<Succeeded> {
     let config = || Config::load(&path);
-    let client = || Client::new(&config()?, json);
+    let token = token.as_deref();
+    let client = || Client::new(&config()?, token, json);
     match command {
         Command::Run { log_format } => run::run(config()?, log_format).await,
         Command::Demo { serve, listen } => demo::demo(serve, listen).await,
@@ -71,7 +75,10 @@ async fn dispatch(Arguments { config: path, json, command }: Arguments) -> Resul
         Command::Plan { planning, rehearse } => erase::plan(&planning, rehearse, client).await,
         Command::Erase(erasing) => erase::erase(&erasing, client).await,
         Command::Trace(tracing) => trace::trace(&tracing, client).await,
-        Command::Status => inspect::status(&client()?).await,
+        Command::Status => control::status(&path, token, json).await,
+        Command::Reload => control::reload(&path, token, json).await,
+        Command::Members { action } => control::members(&client()?, action).await,
+        Command::Approve(approving) => inspect::approve(&client()?, approving).await,
         Command::Requests { action, id, listing } => {
             inspect::requests(&client()?, action, id, listing).await
         }
@@ -80,8 +87,12 @@ async fn dispatch(Arguments { config: path, json, command }: Arguments) -> Resul
         Command::Schedule { within } => inspect::schedule(&client()?, &within).await,
         Command::Verify { against } => receipts::verify(&client()?, against.as_deref()).await,
         Command::Receipts(action) => receipts::receipts(&client()?, action).await,
-        Command::Backup { file } => state::backup(&config()?, &file).await,
+        Command::Backup { file } => state::backup(&config()?, token, &file).await,
         Command::Restore { file, force } => state::restore(&config()?, &file, force),
+        Command::Man { folder } => {
+            clap_mangen::generate_to(Arguments::command(), &folder).map_err(file_error(&folder))?;
+            Ok(true)
+        }
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "p2e2", &mut script);

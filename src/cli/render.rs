@@ -65,7 +65,7 @@ fn obstacles(tables: &[Obstacles]) -> String {
     }
     let lines: Vec<&String> = tables.iter().flat_map(|table| &table.configuration).collect();
     if !lines.is_empty() {
-        text += "To clear them, merge this into the configuration and restart the daemon:\n";
+        text += "To clear them, merge this into the configuration and run `p2e2 reload`:\n";
     }
     for line in lines {
         let _ = writeln!(text, "  {}", plain(line));
@@ -131,6 +131,16 @@ fn notes(answer: &Answer) -> Vec<String> {
             "during which another transaction was open"
         };
         notes.push(format!("It follows up on request {first}, {why}."));
+    }
+    if let Some(filing) = &answer.filing {
+        let asker = plain(filing.signed_in_as.as_ref().unwrap_or(&filing.requested_by));
+        if let Some(id) = answer.id.filter(|_| answer.awaits_approval()) {
+            notes.push(format!(
+                "Someone other than {asker} lets it run with: p2e2 approve {id} --token TOKEN"
+            ));
+        } else if let Some(approver) = &filing.approved_by {
+            notes.push(format!("Asked for by {asker}, and approved by {}.", plain(approver)));
+        }
     }
     if verdict.older > 0 {
         notes.push(format!("{} older, and so left alone.", dependent_cells_are(verdict.older)));

@@ -1,8 +1,11 @@
 //! `p2e2 run`.
 
 use std::io::IsTerminal;
+use std::sync::Arc;
+use std::time::Duration;
 
-use tokio::signal::unix::{SignalKind, signal};
+use sd_notify::NotifyState;
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 use tracing_subscriber::EnvFilter;
 
@@ -11,18 +14,46 @@ use super::arguments::LogFormat;
 use crate::config::Config;
 use crate::daemon::Daemon;
 use crate::error::{Kind, Result};
-use crate::http::Server;
+use crate::http::{Door, Server};
 
 pub async fn run(config: Config, format: LogFormat) -> Result<Succeeded> {
     start_logging("info", format);
     let stop = on_signal()?;
+    let hangups = listen_for(SignalKind::hangup())?;
     let daemon = Daemon::new(config)?;
     let server = Server::bind(&daemon).await?;
     tracing::info!("p2e2 {} listening on {}", env!("CARGO_PKG_VERSION"), server.address);
+    tokio::spawn(reload_on(hangups, server.door.clone()));
+    tokio::spawn(tell_systemd(daemon.clone()));
     tokio::spawn(server.serve());
     daemon.run(stop).await?;
     tracing::info!("stopped");
     Ok(true)
+}
+
+async fn reload_on(mut hangups: Signal, door: Arc<Door>) {
+    while hangups.recv().await.is_some() {
+        // It logs a failure, and shows it in the status.
+        let _ = door.reload().await;
+    }
+}
+
+/// The unit counts as started once the configuration has been held against the database. A first
+/// load can take longer than systemd would wait, and a standby waits for ever.
+async fn tell_systemd(daemon: Arc<Daemon>) {
+    if std::env::var_os("NOTIFY_SOCKET").is_none() {
+        return;
+    }
+    let mut told = "starting".to_owned();
+    loop {
+        let state = daemon.status().await.state;
+        if state != told {
+            let _ = sd_notify::notify(&[NotifyState::Ready, NotifyState::Status(&state)]);
+            told = state;
+        }
+        tokio::time::sleep(Duration::from_millis(if told == "following" { 5000 } else { 250 }))
+            .await;
+    }
 }
 
 /// `P2E2_LOG` or `RUST_LOG` sets the level. Libraries stay silent at any level, since they log
@@ -44,13 +75,14 @@ pub fn start_logging(default: &str, format: LogFormat) {
     }
 }
 
+fn listen_for(kind: SignalKind) -> Result<Signal> {
+    signal(kind).map_err(|error| Kind::Failed.error(format!("listening for signals: {error}")))
+}
+
 /// Turns true on SIGTERM or SIGINT.
 pub fn on_signal() -> Result<watch::Receiver<bool>> {
-    let listen = |kind| {
-        signal(kind).map_err(|error| Kind::Failed.error(format!("listening for signals: {error}")))
-    };
-    let mut terminate = listen(SignalKind::terminate())?;
-    let mut interrupt = listen(SignalKind::interrupt())?;
+    let mut terminate = listen_for(SignalKind::terminate())?;
+    let mut interrupt = listen_for(SignalKind::interrupt())?;
     let (stop, stopping) = watch::channel(false);
     tokio::spawn(async move {
         tokio::select! {

@@ -12,7 +12,7 @@ use super::render::count;
 use crate::config::Config;
 use crate::error::{Error, Kind, Result};
 use crate::follow::server::{ServerState, Slot};
-use crate::ledger::{Installation, LEADER_LOCK, LOCK_SPACE};
+use crate::ledger::{Installation, LEADER_LOCK, LOCK_SPACE, members};
 
 pub async fn connect(info: &ConnectInfo, limits: Limits) -> Result<Object> {
     info.pool(limits, 1)?
@@ -38,6 +38,14 @@ pub async fn teardown(config: &Config, confirmed: bool) -> Result<Succeeded> {
         return Ok(true);
     };
 
+    let members =
+        if installation.has_newest_format() { members::list(&client).await? } else { Vec::new() };
+    if let Some(member) = members.iter().find(|member| member.running) {
+        return Err(
+            Kind::Conflict.error(format!("member {} is running; stop it first", member.name))
+        );
+    }
+
     let losses = describe_losses(&client).await?;
     let slot = match &installation.slot_name {
         Some(name) => format!("the slot and publication {name} and "),
@@ -48,7 +56,8 @@ pub async fn teardown(config: &Config, confirmed: bool) -> Result<Succeeded> {
         return Err(Kind::Failed.error("nothing was removed; answer yes, or add --yes"));
     }
 
-    drop_schema_and_slot(&client, installation.slot_name.as_deref()).await?;
+    let slots = installation.slot_name.iter().chain(members.iter().flat_map(|member| &member.slot));
+    drop_schema_and_slots(&client, slots).await?;
     if let Some(name) = &installation.slot_name {
         drop_publication(&client, name).await?;
     }
@@ -88,7 +97,10 @@ async fn describe_losses(client: &Object) -> Result<String> {
 }
 
 /// Dropping a slot cannot be undone, so it comes after the schema's drop and before its commit.
-async fn drop_schema_and_slot(client: &Object, slot: Option<&str>) -> Result<()> {
+async fn drop_schema_and_slots(
+    client: &Object,
+    slots: impl Iterator<Item = &String>,
+) -> Result<()> {
     let own_functions = "SELECT (SELECT string_agg(oid::regprocedure::text, ', ') FROM pg_proc WHERE pronamespace = 'p2e2'::regnamespace)";
     let functions: String = client.query_one(own_functions, &[]).await?.get(0);
     let tables = crate::ledger::TABLES.map(|table| format!("p2e2.{table}")).join(", ");
@@ -101,7 +113,7 @@ async fn drop_schema_and_slot(client: &Object, slot: Option<&str>) -> Result<()>
         "BEGIN; DROP FUNCTION {functions}; {view} DROP TABLE IF EXISTS {tables}; DROP SCHEMA p2e2"
     );
     client.batch_execute(&drops).await.map_err(naming_dependents)?;
-    if let Some(name) = slot {
+    for name in slots {
         Slot::remove(client, name).await?;
     }
     client.batch_execute("COMMIT").await?;

@@ -29,9 +29,9 @@ pub fn put_in_place(written: NamedTempFile, file: &Path) -> Result<()> {
     Ok(())
 }
 
-pub async fn backup(config: &Config, file: &Path) -> Result<Succeeded> {
+pub async fn backup(config: &Config, token: Option<&str>, file: &Path) -> Result<Succeeded> {
     let mut out = beside(file)?;
-    match ask_for_backup(config).await {
+    match ask_for_backup(config, token).await {
         Ok(response) => {
             let mut body = response.into_body();
             while let Some(frame) = body.frame().await {
@@ -56,8 +56,8 @@ pub async fn backup(config: &Config, file: &Path) -> Result<Succeeded> {
     Ok(true)
 }
 
-async fn ask_for_backup(config: &Config) -> Result<Response<Incoming>> {
-    Client::new(config, false)?.send(Method::POST, "/v1/backup", &()).await
+async fn ask_for_backup(config: &Config, token: Option<&str>) -> Result<Response<Incoming>> {
+    Client::new(config, token, false)?.send(Method::POST, "/v1/backup", &()).await
 }
 
 /// Reads a backup to its end, only to see that it can be read.

@@ -8,10 +8,10 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::Value;
 
 use super::arguments::Tracing;
-use super::client::error_in;
 use super::{Client, Succeeded, render};
 use crate::error::{Kind, Result};
 use crate::trace::{Progress, Question, Report};
+use crate::wire::error_in;
 
 pub async fn trace(
     tracing: &Tracing,

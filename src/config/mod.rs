@@ -1,18 +1,22 @@
 //! `p2e2.toml`, as written. `catalog` holds it against the database.
 
+mod access;
 mod purge;
 mod reader;
+mod reloading;
 mod schema;
 mod service;
 #[cfg(test)]
 mod tests;
 pub mod writing;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
+pub use access::{FULL_TOKEN, NamedToken, READ_TOKEN, Role};
 use p2e2_postgres::sql;
 pub use purge::{Purging, Within};
 use reader::{Item, Source};
+pub use reloading::state_folder_of;
 pub use schema::*;
 pub use service::*;
 
@@ -22,6 +26,7 @@ use crate::text_file;
 const MAX_FILE_MB: u64 = 4;
 
 pub struct Config {
+    pub file: PathBuf,
     pub database: Database,
     pub state: State,
     pub http: Http,
@@ -99,6 +104,7 @@ impl Config {
             "tables", "views", "rules",
         ])?;
         let mut config = Self {
+            file: path.to_owned(),
             database: Database::read(&root, file)?,
             state: State::read(&root, file.folder())?,
             http: Http::read(&root)?,

@@ -39,6 +39,11 @@ impl<'a> Source<'a> {
         })?;
         Ok(Spanned::new(0..0, DeValue::Table(document.into_inner())))
     }
+
+    pub fn parse_as_far_as_possible(&self) -> Spanned<DeValue<'_>> {
+        let (document, _) = DeTable::parse_recoverable(self.text);
+        Spanned::new(0..0, DeValue::Table(document.into_inner()))
+    }
 }
 
 /// One value and the key that it stands under.
@@ -117,6 +122,11 @@ impl<'a> Item<'a> {
             table.iter().map(|(key, value)| Self { key: key.get_ref(), value, ..self }).collect();
         items.sort_by_key(|item| item.value.span().start);
         Ok(items)
+    }
+
+    /// What is under `key`, whatever else is there.
+    pub fn entry(self, key: &str) -> Option<Self> {
+        Section { items: self.entries().ok()? }.get(key)
     }
 
     /// The values below it by their dotted keys, whether or not those were quoted.

@@ -7,12 +7,14 @@ use std::time::Duration;
 
 use p2e2_postgres::{ConnectInfo, Limits};
 
+use super::access::{NamedToken, bearer_token};
 use super::reader::{Item, Section};
 use crate::error::{Error, Result};
 use crate::plan::Solver;
 use crate::schedule::Method;
 use crate::time::Period;
 
+#[derive(Clone)]
 pub struct Database {
     /// An error only for commands that connect, so that the others work without the variable.
     connection: Result<ConnectInfo>,
@@ -62,34 +64,55 @@ fn slot_name(item: Item) -> Result<String> {
     Ok(name)
 }
 
+#[derive(Clone)]
 pub struct State {
     pub dir: PathBuf,
     pub cache_bytes: u64,
     /// How long an erased value's fingerprint is kept, for `verify` to recognise its return.
     pub remember_erased: Period,
+    /// Set if this daemon keeps an index of its own, also while another leads.
+    pub member: Option<String>,
 }
 
 impl State {
     pub(super) fn read(root: &Section, folder: &Path) -> Result<Self> {
-        let section = root.section("state", &["dir", "cache_mb", "remember_erased"])?;
+        let section = root.section("state", &["dir", "cache_mb", "remember_erased", "member"])?;
         let dir = section.read("dir", Item::path)?;
         let cache_mb = section.read("cache_mb", |item| item.number(1, 1 << 20))?;
         let remember_erased = section.read("remember_erased", Item::period)?;
         Ok(Self {
-            dir: dir.unwrap_or(folder.join("p2e2-state")),
+            dir: dir.unwrap_or(Self::default_folder(folder)),
             cache_bytes: cache_mb.unwrap_or(64) << 20,
             remember_erased: remember_erased.unwrap_or(Period::seconds(7 * 86_400)),
+            member: section.read("member", member_name)?,
         })
     }
+
+    pub(super) fn default_folder(folder: &Path) -> PathBuf {
+        folder.join("p2e2-state")
+    }
+}
+
+fn member_name(item: Item) -> Result<String> {
+    let name = item.scalar()?.trim().to_lowercase();
+    let allowed = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte));
+    if !allowed || !(1..=63).contains(&name.len()) {
+        return Err(item.must("be 1 to 63 letters, digits, hyphens, dots and underscores"));
+    }
+    Ok(name)
 }
 
 pub struct Http {
     pub listen: SocketAddr,
     pub token: Option<String>,
     pub read_token: Option<String>,
+    pub tokens: Vec<NamedToken>,
+    /// Where other members reach this one, if not at `listen`.
+    pub advertise: Option<String>,
     pub tls: Option<TlsFiles>,
 }
 
+#[derive(Clone)]
 pub struct TlsFiles {
     /// The whole chain, with the server's own certificate first.
     pub certificate: PathBuf,
@@ -98,7 +121,16 @@ pub struct TlsFiles {
 
 impl Http {
     pub(super) fn read(root: &Section) -> Result<Self> {
-        let keys = ["listen", "token", "read_token", "tls_cert", "tls_key", "allow_plaintext"];
+        let keys = [
+            "listen",
+            "token",
+            "read_token",
+            "tokens",
+            "advertise",
+            "tls_cert",
+            "tls_key",
+            "allow_plaintext",
+        ];
         let section = root.section("http", &keys)?;
         let tls = match (section.get("tls_cert"), section.get("tls_key")) {
             (Some(certificate), Some(key)) => {
@@ -119,7 +151,24 @@ impl Http {
         {
             return Err(item.must("differ from `token`"));
         }
-        Ok(Self { listen: listen.unwrap_or(([127, 0, 0, 1], 7432).into()), token, read_token, tls })
+        Ok(Self {
+            listen: listen.unwrap_or(([127, 0, 0, 1], 7432).into()),
+            tokens: NamedToken::read_all(&section, [&token, &read_token])?,
+            advertise: section.read("advertise", host_and_port)?,
+            token,
+            read_token,
+            tls,
+        })
+    }
+}
+
+fn host_and_port(item: Item) -> Result<String> {
+    let text = item.string()?.trim().to_owned();
+    let has_port = text.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
+    if has_port && text.is_ascii() {
+        Ok(text)
+    } else {
+        Err(item.must("be a host and port, such as \"p2e2-a:7432\""))
     }
 }
 
@@ -137,15 +186,6 @@ fn listen_address(item: Item, may_leave_loopback: bool) -> Result<SocketAddr> {
     Ok(address)
 }
 
-fn bearer_token(item: Item) -> Result<String> {
-    let token = item.string()?.trim().to_owned();
-    let fits_a_header = token.bytes().all(|byte| (b' '..=b'~').contains(&byte));
-    if token.is_empty() || !fits_a_header {
-        return Err(item.must("be printable ASCII, and not empty"));
-    }
-    Ok(token)
-}
-
 pub struct Erasure {
     pub solver: Solver,
     pub solver_time_limit: Duration,
@@ -154,6 +194,8 @@ pub struct Erasure {
     /// The most targets in one transaction.
     pub batch_size: usize,
     pub max_pending: u64,
+    /// A person's request with more steps waits for another person.
+    pub approve_above: Option<u64>,
     pub scheduler: Method,
 }
 
@@ -166,6 +208,7 @@ impl Erasure {
             "max_cells",
             "batch_size",
             "max_pending",
+            "approve_above",
             "scheduler",
         ];
         let section = root.section("erasure", &keys)?;
@@ -183,6 +226,7 @@ impl Erasure {
             max_cells: count("max_cells", 1_000_000)? as usize,
             batch_size: count("batch_size", 2_000)? as usize,
             max_pending: count("max_pending", 100_000)?,
+            approve_above: section.read("approve_above", |item| item.number(0, 1 << 30))?,
             scheduler: section
                 .read("scheduler", |item| item.choice(&methods))?
                 .unwrap_or(Method::Fewest),

@@ -57,10 +57,11 @@ pub struct Counted {
 
 pub async fn count(client: &ClientWrapper, settled: &Settled) -> Result<Counted> {
     let select = "
-        SELECT CASE WHEN state = 'pending' AND is_deferred THEN 'deferred' ELSE state END AS state, count(*) AS requests, min(deadline) AS deadline
+        SELECT CASE WHEN state = 'pending' AND is_deferred THEN 'deferred' ELSE state END AS state, count(*) AS requests, min(deadline) AS deadline,
+               count(awaiting_steps) AS awaiting
         FROM p2e2.requests WHERE state IN ('pending', 'blocked', 'failed') GROUP BY 1
         UNION ALL
-        SELECT state, count(*), NULL FROM p2e2.requests WHERE state IN ('done', 'not_found', 'cancelled') AND finished_at >= $1 GROUP BY 1";
+        SELECT state, count(*), NULL, 0 FROM p2e2.requests WHERE state IN ('done', 'not_found', 'cancelled') AND finished_at >= $1 GROUP BY 1";
     let rows = client.query(select, &[&settled.before]).await?;
     let mut queue = Queue::default();
     let mut counted = 0;
@@ -71,6 +72,9 @@ pub async fn count(client: &ClientWrapper, settled: &Settled) -> Result<Counted>
         queue.counts.insert(state.to_owned(), requests + settled.counts.get(state).unwrap_or(&0));
         if state == "pending" {
             queue.next_deadline = row.map(|row| row.get("deadline"));
+            queue
+                .counts
+                .insert("awaiting_approval".into(), row.map_or(0, |row| row.get("awaiting")));
         }
     }
     Ok(Counted { queue, was_long: counted > MANY })

@@ -78,7 +78,7 @@ impl Executor<'_> {
         }
 
         let next_timer = self.timers.tick(daemon, engine, leader, &model).await?;
-        let settings = &engine.services.config.erasure;
+        let settings = &engine.services.config().erasure;
         let is_their_turn = self.postponed_led.elapsed() >= POSTPONED_LEAD_EVERY;
         let first = if is_their_turn { First::LongestPostponed } else { First::LeastTried };
         let Queue { ready, more_in } =
@@ -151,6 +151,11 @@ async fn run_batch(
         daemon.ended.send_replace(());
         let error = match outcome {
             Ok(Outcome::Committed) => continue,
+            // Those are no longer claimed.
+            Ok(Outcome::AwaitsApproval) => {
+                pending.extend((ids.len() > 1).then_some(ids));
+                continue;
+            }
             Ok(Outcome::HeldUp { requests: held_up, reason }) => {
                 has_waited = true;
                 requests::postpone(leader, &held_up, &reason).await?;

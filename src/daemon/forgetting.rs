@@ -18,7 +18,7 @@ const LONGEST_INTERVAL: Millis = 86_400_000;
 const REST_FACTOR: u32 = 100;
 
 pub async fn run(daemon: Arc<Daemon>, engine: Arc<Engine>) -> Result<()> {
-    let remember = engine.services.config.state.remember_erased;
+    let remember = engine.services.config().state.remember_erased;
     let interval = (remember.millis() / 4).clamp(SHORTEST_INTERVAL, LONGEST_INTERVAL);
     loop {
         let left = last_compaction(&engine)?.at + interval - time::now();
@@ -54,7 +54,7 @@ pub async fn forget(engine: &Engine) -> Result<bool> {
     let _alone = engine.compacting.lock().await;
     let index = &engine.services.index;
     let now = time::now();
-    let forgotten_before = now - engine.services.config.state.remember_erased.millis();
+    let forgotten_before = now - engine.services.config().state.remember_erased.millis();
     let clean_before = last_compaction(engine)?.clean_before;
     let Times { first, last, .. } = Times::read(&*engine.services.pool.get().await?).await?;
     let is_owed = first.is_some_and(|first| first.as_millisecond() <= forgotten_before)
@@ -78,7 +78,7 @@ pub async fn forget(engine: &Engine) -> Result<bool> {
     block_in_place(|| compaction.finish())?;
 
     // An erasure is timed before it commits, and remembered after. Months can be longer, too.
-    let remember = engine.services.config.state.remember_erased;
+    let remember = engine.services.config().state.remember_erased;
     let doubt = remember.millis() / 10 + 1000;
     index.note_compacted(Compacted { at: now, clean_before: forgotten_before - doubt })?;
     tracing::info!(

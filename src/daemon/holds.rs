@@ -19,7 +19,12 @@ const NOTE_EVERY: Duration = Duration::from_millis(500);
 const REST: u32 = 20;
 
 /// A hold is in force on all that it covered when it was asked for, or it is refused.
-pub async fn place(daemon: &Daemon, wanted: &[NewHold], reason: &str) -> Result<Vec<Hold>> {
+pub async fn place(
+    daemon: &Daemon,
+    wanted: &[NewHold],
+    reason: &str,
+    by: &str,
+) -> Result<Vec<Hold>> {
     let engine = daemon.engine()?;
     let reader = engine.readers.get().await?;
     let model = engine.services.catalog.model();
@@ -29,7 +34,8 @@ pub async fn place(daemon: &Daemon, wanted: &[NewHold], reason: &str) -> Result<
 
     // An erasure that is under way has not heard of the hold, and what it erases is still to be seen.
     let last_receipt = receipts::head(&reader).await?.seq;
-    let placed = holds::add(&transaction, wanted, &storable(&reader, reason).await?).await?;
+    let by = storable(&reader, by).await?;
+    let placed = holds::add(&transaction, wanted, &storable(&reader, reason).await?, &by).await?;
     let coverage = Holds::of(&session, placed.clone(), &[]).await?;
     let before = present(&session, &coverage).await?;
     for hold in &placed {
@@ -54,7 +60,7 @@ pub async fn place(daemon: &Daemon, wanted: &[NewHold], reason: &str) -> Result<
     transaction.commit().await?;
     for hold in &placed {
         if let Some(lost) = holds::superseded_by(&client, hold).await? {
-            holds::release(&mut client, lost).await?;
+            holds::release(&mut client, lost, &by).await?;
         }
     }
     Ok(placed)

@@ -90,7 +90,7 @@ pub async fn resolved(daemon: &Daemon, wanted: &[Wanted], purpose: Purpose) -> R
 /// Reads what the targets mean before the caller hears that they are filed, since the application
 /// may remove them straight afterwards. What is large or fails is left for the keeper.
 async fn capture(daemon: &Daemon, targets: &[Target], reach: Reach) -> Option<Capture> {
-    let engine = daemon.engine().ok()?;
+    let engine = daemon.engine().ok().filter(|engine| engine.services.leads)?;
     let client = daemon.pool.get().await.ok()?;
     let model = engine.services.catalog.model();
     let session = Session { limit: MOST_ROWS_WHILE_FILING, ..engine.session(&client, &model) };
@@ -107,15 +107,15 @@ impl NewRequest {
     }
 
     /// Stores the request, and returns its id.
-    pub async fn file(&self, daemon: &Daemon, source: &str) -> Result<Uuid> {
+    pub async fn file(&self, daemon: &Daemon, source: Source<'_>) -> Result<Uuid> {
         let checked = self.check(daemon, source).await?;
         let capture = capture(daemon, &checked.found.targets, self.reach()).await;
         checked.file(daemon, capture).await
     }
 
     /// The same for a caller who waits. If nothing is in its way, it is done before it is stored.
-    pub async fn file_or_run(&self, daemon: &Daemon, source: &str) -> Result<Taken> {
-        let config = &daemon.config;
+    pub async fn file_or_run(&self, daemon: &Daemon, source: Source<'_>) -> Result<Taken> {
+        let config = &daemon.config();
         let skips_grace = self.now == Some(true) || self.plan_digest.is_some();
         let is_due = self.at.is_none() && (skips_grace || config.erasure.grace.millis() == 0);
         // Debezium takes too long to confirm a barrier.
@@ -141,7 +141,7 @@ impl NewRequest {
         }
     }
 
-    async fn check<'a>(&self, daemon: &Daemon, source: &'a str) -> Result<Checked<'a>> {
+    async fn check<'a>(&self, daemon: &Daemon, source: Source<'a>) -> Result<Checked<'a>> {
         if self.rehearse == Some(true) {
             let why = "a request erases for good; send `rehearse` to POST /v1/plans";
             return Err(Kind::BadRequest.error(why));
@@ -163,10 +163,19 @@ impl NewRequest {
             idempotency_key: storable_if_any(&client, self.idempotency_key.as_deref()).await?,
             plan_digest: storable_if_any(&client, self.plan_digest.as_deref()).await?,
             missing: found.missing.clone(),
+            signed_in_as: storable_if_any(&client, source.signed_in_as).await?,
         };
+        let source = source.name;
         let by = storable(&client, self.requested_by.as_deref().unwrap_or(source)).await?;
         Ok(Checked { source, by, found, options })
     }
+}
+
+/// The way by which a request came.
+#[derive(Clone, Copy)]
+pub struct Source<'a> {
+    pub name: &'a str,
+    pub signed_in_as: Option<&'a str>,
 }
 
 pub enum Taken {
@@ -188,6 +197,7 @@ impl Checked<'_> {
         let filing = Filing {
             idempotency_key: options.idempotency_key.clone(),
             history: options.history,
+            signed_in_as: options.signed_in_as.clone(),
             ..Filing::now(self.source, &self.by)
         };
         let mut job = Job {

@@ -6,6 +6,7 @@ use std::time::Duration;
 use deadpool_postgres::{Object, Pool};
 
 use crate::error::Result;
+use crate::ledger::members::MEMBER_LOCK_SPACE;
 use crate::ledger::{LEADER_LOCK, LOCK_SPACE};
 
 pub type Connection = deadpool_postgres::ClientWrapper;
@@ -43,6 +44,8 @@ pub struct Leadership {
     /// The session that last held the lock for this daemon.
     former: Option<Backend>,
     was_standby: bool,
+    /// Between a member's last term as a standby and its first as the leader.
+    pub promoted: Option<Arc<Connection>>,
 }
 
 impl Leadership {
@@ -50,11 +53,8 @@ impl Leadership {
         self.former.is_some() || self.was_standby
     }
 
-    /// Waits for the lock, and tells `standing_by` when it starts and stops waiting.
-    pub async fn acquire(&mut self, pool: &Pool, standing_by: impl Fn(bool)) -> Result<Connection> {
-        if self.was_standby {
-            tokio::time::sleep(HEAD_START).await;
-        }
+    /// A connection on which to hold locks. The last one that this daemon had loses its own.
+    async fn connect(&self, pool: &Pool) -> Result<Connection> {
         let connection = Object::take(pool.get().await?);
         // A daemon that freezes or vanishes loses its locks, and the rows that it has locked.
         connection
@@ -69,12 +69,50 @@ impl Leadership {
         if let Some(former) = &self.former {
             former.terminate(&connection).await?;
         }
+        Ok(connection)
+    }
 
+    /// Waits for the leader's lock, and tells `standing_by` when it starts and stops waiting.
+    pub async fn acquire(&mut self, pool: &Pool, standing_by: impl Fn(bool)) -> Result<Connection> {
+        self.wait_for(pool, Lock::Leader, standing_by).await
+    }
+
+    /// The same for the lock that says which daemon is this member. A standby that has won the
+    /// leader's lock gets its connection back.
+    pub async fn acquire_name(
+        &mut self,
+        pool: &Pool,
+        name: &str,
+        standing_by: impl Fn(bool),
+    ) -> Result<Arc<Connection>> {
+        match self.promoted.take() {
+            Some(connection) => Ok(connection),
+            None => self.wait_for(pool, Lock::Member(name), standing_by).await.map(Arc::new),
+        }
+    }
+
+    async fn wait_for(
+        &mut self,
+        pool: &Pool,
+        lock: Lock<'_>,
+        standing_by: impl Fn(bool),
+    ) -> Result<Connection> {
+        if self.was_standby {
+            tokio::time::sleep(HEAD_START).await;
+        }
+        let connection = self.connect(pool).await?;
         let mut tries = 0;
-        while !try_lock(&connection).await? {
+        while !lock.try_on(&connection).await? {
             tries += 1;
             if tries == QUICK_TRIES {
-                tracing::warn!("another p2e2 daemon leads on this database; standing by");
+                match lock {
+                    Lock::Leader => {
+                        tracing::warn!("another p2e2 daemon leads on this database; standing by")
+                    }
+                    Lock::Member(name) => tracing::warn!(
+                        "another p2e2 daemon is running as member {name}; standing by"
+                    ),
+                }
                 self.was_standby = true;
                 standing_by(true);
             }
@@ -89,9 +127,36 @@ impl Leadership {
     }
 }
 
-async fn try_lock(connection: &Connection) -> Result<bool> {
-    let query = "SELECT pg_try_advisory_lock($1, $2)";
-    Ok(connection.query_one(query, &[&LOCK_SPACE, &LEADER_LOCK]).await?.get(0))
+#[derive(Clone, Copy)]
+pub enum Lock<'a> {
+    Leader,
+    Member(&'a str),
+}
+
+impl Lock<'_> {
+    /// Also true if the session has it already.
+    pub async fn try_on(self, connection: &Connection) -> Result<bool> {
+        let row = match self {
+            Self::Leader => {
+                connection
+                    .query_one("SELECT pg_try_advisory_lock($1, $2)", &[&LOCK_SPACE, &LEADER_LOCK])
+                    .await?
+            }
+            Self::Member(name) => {
+                let query = "SELECT pg_try_advisory_lock($1, hashtext($2))";
+                connection.query_one(query, &[&MEMBER_LOCK_SPACE, &name]).await?
+            }
+        };
+        Ok(row.get(0))
+    }
+}
+
+/// Returns once this session has the leader's lock.
+pub async fn win(connection: &Connection) -> Result<()> {
+    while !Lock::Leader.try_on(connection).await? {
+        tokio::time::sleep(Duration::from_millis(200)).await;
+    }
+    Ok(())
 }
 
 /// Fails as soon as the lock is lost. An empty statement is harmless inside any transaction.

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use foldhash::{HashMap, HashSet};
 use uuid::Uuid;
 
-use super::Daemon;
+use super::{Daemon, approvals};
 use crate::erase::{self, Engine};
 use crate::error::{Kind, Result};
 use crate::instantiate::{Holds, Instantiation, Query};
@@ -19,6 +19,7 @@ use crate::ledger::{Answer, State, Verdict};
 /// Requests beyond these, by deadline, are planned when someone asks for them.
 const MAX_GRAPHS: usize = 1000;
 const INTERVAL: Duration = Duration::from_millis(500);
+const QUICKLY: Duration = Duration::from_secs(5);
 /// Under load, changes gather for this many times as long as the last refresh took.
 const REST: u32 = 20;
 
@@ -108,18 +109,28 @@ async fn refresh(daemon: &Daemon, engine: &Engine) -> Result<()> {
     Ok(())
 }
 
+fn has_live_plan(answer: &Answer) -> bool {
+    answer.verdict.state == State::Pending && !answer.awaits_approval()
+}
+
 impl Daemon {
     /// Gives each waiting request the cost of its live plan.
     pub fn add_live_costs(&self, answers: &mut [Answer]) {
         let graphs = &self.notes().live.graphs;
-        for answer in answers.iter_mut().filter(|answer| answer.verdict.state == State::Pending) {
+        for answer in answers.iter_mut().filter(|answer| has_live_plan(answer)) {
             answer.verdict.cost = answer.id.and_then(|id| graphs.get(&id)?.cost);
         }
     }
 
     /// Gives a waiting request the plan that it would have now, if that can be had quickly.
     pub async fn add_live_plan(&self, answer: &mut Answer) {
-        if answer.verdict.state != State::Pending || !self.is_ready() {
+        if let Some(engine) =
+            self.engine().ok().filter(|_| answer.awaits_approval() && self.is_ready())
+        {
+            let _ =
+                tokio::time::timeout(QUICKLY, approvals::show_present_plan(&engine, answer)).await;
+        }
+        if !has_live_plan(answer) || !self.is_ready() {
             return;
         }
         let planning = async {
@@ -135,7 +146,7 @@ impl Daemon {
             .pop()?;
             engine.preview(&job, true).await.ok()
         };
-        if let Ok(Some(plan)) = tokio::time::timeout(Duration::from_secs(5), planning).await {
+        if let Ok(Some(plan)) = tokio::time::timeout(QUICKLY, planning).await {
             let mut reason = answer.verdict.reason.take().unwrap_or_default();
             if let Some(obstacle) = &plan.reason {
                 let state = crate::ledger::name_of(plan.state);

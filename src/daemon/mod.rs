@@ -2,24 +2,29 @@
 //!
 //! It works in terms. A term takes the leader's lock on a connection of its own, opens the index
 //! and starts the tasks; it ends when any of them fails, and the next begins afresh. Erasures
-//! commit on that same connection, so a daemon that has lost the lock can commit nothing.
+//! commit on that same connection, so a daemon that has lost the lock can commit nothing. A member
+//! that does not get the lock has a term as a warm standby, which ends when it does.
 
+pub mod approvals;
 mod counts;
 mod executor;
 mod expiries;
 mod forgetting;
 pub mod holds;
 pub mod intake;
+mod joining;
 #[cfg(feature = "kafka")]
 mod kafka;
 mod keeper;
 mod leader;
 mod live;
+pub mod members;
 mod offers;
 mod outlook;
 mod purger;
 pub mod reappearance;
 mod rebuilds;
+mod reloading;
 mod residue;
 mod rounds;
 mod status;
@@ -34,6 +39,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use deadpool_postgres::Pool;
+use joining::Seat;
 use leader::Leadership;
 pub use outlook::{Outlook, outlook};
 pub use status::Status;
@@ -48,6 +54,7 @@ use crate::follow::server::ServerState;
 use crate::follow::{Follower, Services};
 use crate::former::Memory;
 use crate::index::{self, Fingerprinter, Index};
+use crate::ledger::members::Member;
 use crate::ledger::{self, Installation};
 use crate::metrics::Metrics;
 use crate::purge::log::Log;
@@ -57,7 +64,6 @@ const POOL_SIZE: usize = 8;
 const OWN_POOL_SIZE: usize = 12;
 
 pub struct Daemon {
-    pub config: Arc<Config>,
     /// For people's calls. The daemon's own tasks have another, so that a flood cannot starve them.
     pub pool: Pool,
     pub catalog: Arc<Catalog>,
@@ -83,11 +89,16 @@ struct Notes {
     live: live::Graphs,
     purge: residue::PurgeStatus,
     log: Option<Arc<Log>>,
+    /// What a member waits for before it can follow.
+    joining: Option<String>,
+    listening: Option<members::Listening>,
+    members: Vec<Member>,
+    member_token: Option<String>,
 }
 
 /// What a term works with.
 struct Term {
-    /// The connection that holds the leader's lock.
+    /// The connection that holds the leader's lock, or on a warm standby waits for it.
     leader: Arc<leader::Connection>,
     engine: Arc<Engine>,
     follower: Follower,
@@ -111,8 +122,21 @@ impl Daemon {
             memory: Arc::default(),
             offers: offers::Offers::default(),
             notes: Mutex::default(),
-            config,
         }))
+    }
+
+    /// A reload can change it between two calls.
+    pub fn config(&self) -> Arc<Config> {
+        self.catalog.config()
+    }
+
+    pub fn note_listening(&self, listening: members::Listening) {
+        self.notes().listening = Some(listening);
+    }
+
+    /// What other members sign in with, if this daemon is one.
+    pub fn member_token(&self) -> Option<String> {
+        self.notes().member_token.clone()
     }
 
     fn notes(&self) -> MutexGuard<'_, Notes> {
@@ -137,7 +161,9 @@ impl Daemon {
             return Ok(engine);
         }
         let notes = self.notes();
-        let why = if notes.is_standby {
+        let why = if let Some(what) = &notes.joining {
+            format!("this member is waiting for {what}")
+        } else if notes.is_standby {
             "this daemon is a standby; ask the leader".to_owned()
         } else if let Some(failure) = &notes.failure {
             format!("the daemon is reconnecting: {failure}")
@@ -164,15 +190,18 @@ impl Daemon {
     }
 
     async fn run_terms(self: &Arc<Self>, stop: watch::Receiver<bool>) -> Result<()> {
-        let had_index = index::has_index(&self.config.state.dir);
+        let had_index = index::has_index(&self.config().state.dir);
         let mut leadership = Leadership::default();
         let mut has_worked = false;
         let mut pause = Duration::ZERO;
         loop {
             let started = Instant::now();
-            let Err(error) = self.term(&mut leadership, &mut has_worked, stop.clone()).await else {
-                return Ok(());
+            let error = match self.term(&mut leadership, &mut has_worked, stop.clone()).await {
+                Ok(()) if leadership.promoted.is_some() => continue,
+                Ok(()) => return Ok(()),
+                Err(error) => error,
             };
+            leadership.promoted = None;
             // On a very first start, a database that cannot be reached is likely a mistake.
             let may_wait = had_index || leadership.has_connected();
             if !has_worked && (error.kind == Kind::Config || !may_wait) {
@@ -200,32 +229,29 @@ impl Daemon {
     ) -> Result<()> {
         let Term { leader, engine, follower } = tokio::select! {
             begun = self.begin(leadership, *has_worked) => begun?,
-            () = stopped(stop.clone()) => return Ok(()),
+            () = stopped(stop.clone()) => {
+                leadership.promoted = None;
+                return Ok(());
+            }
         };
         let (end_follower, ending) = tokio::sync::oneshot::channel::<()>();
         let runtime = tokio::runtime::Handle::current();
         let mut tasks = JoinSet::new();
         tasks.spawn_blocking(move || runtime.block_on(follower.run(ending)));
         tasks.spawn(leader::keep_alive(leader.clone()));
-        tasks.spawn(executor::run(self.clone(), engine.clone(), leader.clone()));
-        tasks.spawn(watcher::run(self.clone(), engine.clone()));
-        tasks.spawn(stragglers::note_endings(engine.clone()));
-        tasks.spawn(stragglers::follow_up(engine.clone()));
-        tasks.spawn(keeper::capture(engine.clone()));
-        tasks.spawn(keeper::note(engine.clone()));
-        tasks.spawn(holds::note_gained_rows(engine.clone()));
-        tasks.spawn(live::run(self.clone(), engine.clone()));
-        tasks.spawn(purger::run(self.clone(), engine.clone()));
-        tasks.spawn(residue::watch_log(self.clone(), engine.clone()));
-        tasks.spawn(forgetting::run(self.clone(), engine.clone()));
-        #[cfg(feature = "kafka")]
-        kafka::start(self, &engine, &mut tasks);
+        self.start_tasks(&engine, &leader, &mut tasks);
+        let leads = engine.services.leads;
         self.engine.send_replace(Some(engine.clone()));
-        self.metrics.leader.set(1);
+        self.metrics.leader.set(i64::from(leads));
 
         let mut result = tokio::select! {
             Some(ended) = tasks.join_next() => ended.unwrap_or_else(|_| Err(Kind::Failed.error("a task panicked"))),
             () = stopped(stop) => Ok(()),
+            // Its next term starts from its own checkpoint, as after a restart.
+            won = leader::win(&leader), if !leads => won.map(|()| {
+                tracing::warn!("the leader has gone; taking over");
+                leadership.promoted = Some(leader.clone());
+            }),
         };
         *has_worked |= engine.stream.progress().is_following;
         self.engine.send_replace(None);
@@ -244,9 +270,37 @@ impl Daemon {
         result
     }
 
+    fn start_tasks(
+        self: &Arc<Self>,
+        engine: &Arc<Engine>,
+        leader: &Arc<leader::Connection>,
+        tasks: &mut JoinSet<Result<()>>,
+    ) {
+        tasks.spawn(watcher::run(self.clone(), engine.clone()));
+        tasks.spawn(live::run(self.clone(), engine.clone()));
+        tasks.spawn(residue::watch_log(self.clone(), engine.clone()));
+        tasks.spawn(forgetting::run(self.clone(), engine.clone()));
+        if let Some(name) = self.config().state.member.clone() {
+            tasks.spawn(members::report(self.clone(), engine.clone(), name));
+        }
+        if !engine.services.leads {
+            return;
+        }
+        tasks.spawn(executor::run(self.clone(), engine.clone(), leader.clone()));
+        tasks.spawn(stragglers::note_endings(engine.clone()));
+        tasks.spawn(stragglers::follow_up(engine.clone()));
+        tasks.spawn(keeper::capture(engine.clone()));
+        tasks.spawn(keeper::note(engine.clone()));
+        tasks.spawn(holds::note_gained_rows(engine.clone()));
+        tasks.spawn(approvals::ask_early(self.clone(), engine.clone()));
+        tasks.spawn(purger::run(self.clone(), engine.clone()));
+        #[cfg(feature = "kafka")]
+        kafka::start(self, engine, tasks);
+    }
+
     /// Checks the database, waits for the lock, and opens the index.
     async fn begin(&self, leadership: &mut Leadership, has_worked: bool) -> Result<Term> {
-        let config = &self.config;
+        let config = &self.config();
         let info = config.database.connection()?;
         let pool = info.pool(config.database.limits, OWN_POOL_SIZE)?;
         let mut client = pool.get().await.map_err(|error| {
@@ -262,27 +316,41 @@ impl Daemon {
         }
         // A schema that this release cannot use fails here, and not only after a wait for the lock.
         Installation::find(&client).await?;
-        let leader =
-            leadership.acquire(&pool, |is_standby| self.notes().is_standby = is_standby).await?;
+        let standing_by = |is_standby| self.notes().is_standby = is_standby;
+        let (leader, Seat { mut index, leads }) = match &config.state.member {
+            Some(name) => {
+                let locks = leadership.acquire_name(&pool, name, standing_by).await?;
+                let seat = Box::pin(self.take_seat(&client, &locks, name)).await?;
+                (locks, seat)
+            }
+            None => {
+                let leader = leadership.acquire(&pool, standing_by).await?;
+                (Arc::new(leader), Seat { index: self.open_index().await?, leads: true })
+            }
+        };
 
-        let mut index = self.open_index().await?;
         let installation = Installation::find(&client).await?;
         self.require_own_index(&index, installation.as_ref(), &server)?;
         let installation = Installation::ensure(&client, &pool, installation).await?;
         index.fingerprinter = Fingerprinter::new(installation.fingerprint_key);
+        if let Some(name) = &config.state.member {
+            self.register(&client, name, &index, &installation).await?;
+            self.notes().member_token = Some(joining::member_token(&installation));
+        }
         let model = self.catalog.refresh(&client).await?;
-        let transaction = client.transaction().await?;
-        ledger::publish_settings(&transaction, config, &model).await?;
-        transaction.commit().await?;
+        if leads {
+            ledger::publish_settings(&mut client, &self.config(), &model).await?;
+        }
 
         let services = Services {
-            config: config.clone(),
             catalog: self.catalog.clone(),
             index: Arc::new(index),
             cache: Arc::default(),
             memory: self.memory.clone(),
             metrics: self.metrics.clone(),
             name: server.own_name(config),
+            slot: server.own_slot(config),
+            leads,
             pool,
         };
         let (follower, stream) =
@@ -299,7 +367,7 @@ impl Daemon {
             compacting: tokio::sync::Mutex::default(),
             remembering: Arc::default(),
         });
-        Ok(Term { leader: Arc::new(leader), engine, follower })
+        Ok(Term { leader, engine, follower })
     }
 
     /// Refuses an index that another installation wrote, unless that was in this very database.
@@ -319,14 +387,14 @@ impl Daemon {
         }
         Err(Kind::Config.error(format!(
             "the state folder {} belongs to another database ({}); give this one its own [state] dir",
-            self.config.state.dir.display(),
+            self.config().state.dir.display(),
             meta.server.database
         )))
     }
 
     /// sled lets go of its files only a moment after the last term's index is dropped.
     async fn open_index(&self) -> Result<Index> {
-        let state = &self.config.state;
+        let state = &self.config().state;
         let watch = |migrated: index::MigrationProgress| {
             self.metrics.scan_rows.set(migrated.rows.cast_signed());
             self.metrics.scan_progress.set(migrated.share);

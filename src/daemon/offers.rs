@@ -88,7 +88,8 @@ impl Offer {
 impl Daemon {
     /// `None` if the index lags, or anything else is amiss that will show once the request is stored.
     pub(super) async fn quick_barrier(&self) -> Option<Barrier> {
-        let engine = self.engine().ok().filter(|_| self.is_ready())?;
+        let engine =
+            self.engine().ok().filter(|engine| engine.services.leads && self.is_ready())?;
         let model = engine.services.catalog.model();
         tokio::time::timeout(PATIENCE_FOR_INDEX, erase::catch_up(&engine, &model)).await.ok()?.ok()
     }

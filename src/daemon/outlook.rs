@@ -47,7 +47,7 @@ pub async fn outlook(engine: &Engine, within: Period) -> Result<Outlook> {
     engine.stream.catch_up(model.generation).await?;
     let client = engine.readers.get().await?;
     let session = engine.live_session(&client, &model);
-    let settings = &engine.services.config.erasure;
+    let settings = &engine.services.config().erasure;
     let index = &engine.services.index;
     let now = time::now();
     let until = within.after(now);

@@ -68,13 +68,13 @@ async fn take_turn(daemon: &Daemon, engine: &Engine, schedule: &mut Schedule) ->
         carry_out(engine, &purge).await?;
         return Ok(Turn::Purged(purge.level));
     }
-    let settings = &daemon.config.purge;
+    let settings = &daemon.config().purge;
     let Some(level) = settings.level else { return Ok(Turn::Idle) };
     let is_due = daemon.is_ready() && schedule.is_due(&client, settings, level).await?;
     if !is_due {
         return Ok(Turn::Idle);
     }
-    purges::file(&client, level, SCHEDULE, SCHEDULE).await?;
+    purges::file(&client, level, SCHEDULE, SCHEDULE, None).await?;
     Ok(Turn::Filed)
 }
 

@@ -78,14 +78,14 @@ impl Daemon {
 
     fn residue(&self, tables: &[&Standing], wait: Option<&str>) -> Vec<Residue> {
         let log = self.notes().log.clone();
-        Situation { settings: &self.config.purge, log: log.as_deref(), wait }.residue(tables)
+        Situation { settings: &self.config().purge, log: log.as_deref(), wait }.residue(tables)
     }
 
     pub(super) async fn read_purge_status(&self) -> Result<()> {
         let client = self.pool.get().await?;
         let (times, pending) =
             tokio::try_join!(Times::read(&client), purges::first_pending(&client))?;
-        let level = self.config.purge.level;
+        let level = self.config().purge.level;
         let oldest_unpurged = times.oldest_unpurged(level.unwrap_or(Level::Rewrite));
         self.notes().purge = PurgeStatus { level, oldest_unpurged, pending };
         Ok(())

@@ -236,7 +236,7 @@ async fn showing_delay<T>(
 }
 
 fn deadline(engine: &Engine, due: time::Millis) -> jiff::Timestamp {
-    time::timestamp(engine.services.config.erasure.grace.after(due).max(0))
+    time::timestamp(engine.services.config().erasure.grace.after(due).max(0))
 }
 
 fn take(engine: &Engine, part: Vec<Expiring>) -> Result<()> {

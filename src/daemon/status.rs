@@ -13,6 +13,7 @@ use super::residue::PurgeStatus;
 use crate::erase::Engine;
 use crate::error::Result;
 use crate::follow::server::{Slot, standbys_behind};
+use crate::ledger::members::{self, Member};
 use crate::metrics::{Metrics, SLOT_STATUSES, STATES};
 use crate::time::{self, Millis};
 
@@ -25,7 +26,7 @@ const STANDBY_PATIENCE: Duration = Duration::from_secs(3);
 #[derive(Serialize, Deserialize)]
 pub struct Status {
     pub version: String,
-    /// `starting`, `loading`, `following`, `resyncing`, `standby` or `reconnecting`.
+    /// `starting`, `loading`, `following`, `resyncing`, `joining`, `standby` or `reconnecting`.
     pub state: String,
     pub ready: bool,
     pub database: String,
@@ -43,6 +44,11 @@ pub struct Status {
     pub watched_erasures: usize,
     #[serde(default)]
     pub purge: PurgeStatus,
+    /// This daemon's `[state] member`.
+    #[serde(default)]
+    pub member: Option<String>,
+    #[serde(default)]
+    pub members: Vec<Member>,
     /// Why requests are waiting for the index.
     pub waiting_for: Option<String>,
     pub problems: Vec<String>,
@@ -144,6 +150,7 @@ impl Queue {
         for state in STATES {
             metrics.requests.of(state).set(self.counts.get(state).copied().unwrap_or(0));
         }
+        metrics.awaiting_approval.set(self.counts.get("awaiting_approval").copied().unwrap_or(0));
         let time_left = match self.next_deadline {
             Some(deadline) => deadline.duration_since(Timestamp::now()).as_secs_f64(),
             None => f64::NAN,
@@ -167,8 +174,8 @@ impl Daemon {
         let position =
             client.prepare_cached("SELECT (pg_current_wal_flush_lsn() - '0/0')::int8").await?;
         let server = client.query_one(&position, &[]).await?.get::<_, i64>(0).cast_unsigned();
-        let name =
-            engine.services.config.debezium().map_or(&engine.services.name, |kafka| &kafka.slot);
+        let config = self.config();
+        let name = config.debezium().map_or(&engine.services.slot, |kafka| &kafka.slot);
         let slot = Slot::find(client, name).await?;
         let indexed = engine.stream.progress().position.position;
         self.look_for_awaited_standbys(client, name, slot.as_ref()).await?;
@@ -249,20 +256,31 @@ impl Daemon {
 
     /// Also brings the metrics that are only worked out on demand up to date.
     pub async fn status(&self) -> Status {
-        let reading = async { self.count_requests().await.and(self.read_purge_status().await) };
+        let reading = async {
+            self.count_requests().await?;
+            self.read_purge_status().await?;
+            let members = members::list(&*self.pool.get().await?).await?;
+            self.notes().members = members;
+            Ok::<_, crate::error::Error>(())
+        };
         let _ = tokio::time::timeout(Duration::from_secs(2), reading).await;
         let ready = self.is_ready();
         let progress = self.engine.borrow().as_ref().map(|engine| engine.stream.progress());
         let is_in_term = progress.is_some();
+        let is_warm_standby = self.engine().is_ok_and(|engine| !engine.services.leads);
         let progress = progress.unwrap_or_default();
         let notes = self.notes();
         let readings = &notes.readings;
 
         let has_lost_source = progress.generation > 0 && progress.waiting_for.is_some();
-        let state = if ready {
+        let state = if ready && is_warm_standby {
+            "standby"
+        } else if ready {
             "following"
         } else if progress.is_following {
             "resyncing"
+        } else if notes.joining.is_some() {
+            "joining"
         } else if notes.is_standby {
             "standby"
         } else if notes.failure.is_some() || has_lost_source {
@@ -281,6 +299,7 @@ impl Daemon {
         if !ready && let Some(failure) = &notes.failure {
             problems.push(failure.clone());
         }
+        problems.extend(super::members::problems(&notes.members));
         problems.extend(progress.problems);
         if let Some(unreadable) = &progress.last_unreadable {
             problems.push(unreadable.clone());
@@ -293,13 +312,13 @@ impl Daemon {
         let age = |time| Timestamp::now().duration_since(time).as_secs_f64().max(0.0);
         metrics.oldest_unpurged.set(notes.purge.oldest_unpurged.map_or(0.0, age));
 
-        let database = self.config.database.connection().map(|info| info.describe());
+        let database = self.config().database.connection().map(|info| info.describe());
         Status {
             version: env!("CARGO_PKG_VERSION").into(),
             state: state.into(),
             ready,
             database: database.unwrap_or_default(),
-            source: if self.config.debezium().is_some() { "kafka" } else { "replication" }.into(),
+            source: if self.config().debezium().is_some() { "kafka" } else { "replication" }.into(),
             positions: Positions {
                 epoch: progress.position.epoch,
                 server: lsn(readings.server_position.max(progress.position.position)),
@@ -317,7 +336,9 @@ impl Daemon {
             gaps: metrics.gaps.get(),
             watched_erasures: self.memory.watched(),
             purge: notes.purge.clone(),
-            waiting_for: progress.waiting_for,
+            member: self.config().state.member.clone(),
+            members: notes.members.clone(),
+            waiting_for: notes.joining.clone().or(progress.waiting_for),
             problems,
         }
     }

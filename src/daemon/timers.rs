@@ -95,7 +95,7 @@ impl Timers {
             self.rounds.go_on(daemon, engine, session.client).await?;
             return Ok(Some(0));
         }
-        let settings = &engine.services.config.erasure;
+        let settings = &engine.services.config().erasure;
         let index = session.index;
         let model = session.model;
         let size = settings.batch_size.min(ROUND);
@@ -172,7 +172,7 @@ impl Timers {
     ) -> Result<List<WindowId, Expiry>> {
         let generation = session.model.generation;
         let cache_clock = engine.services.cache.clock();
-        let patience = (engine.services.config.erasure.grace.millis() / 10).clamp(250, 60_000);
+        let patience = (engine.services.config().erasure.grace.millis() / 10).clamp(250, 60_000);
         let last = &self.last_survey;
         if last.generation != generation
             || last.cache_clock != cache_clock && now - last.time > patience

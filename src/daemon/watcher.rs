@@ -54,11 +54,13 @@ impl Watcher {
 
         daemon.set_problem("lost", lost_rows(client).await?);
 
-        let config = &engine.services.config;
+        let config = &engine.services.config();
         let is_relayed = config.kafka.as_ref().is_some_and(|kafka| kafka.events.is_some());
-        events::prune(client, config.events.retain, is_relayed).await?;
-        if let Some(retain) = config.requests.retain {
-            requests::prune(client, retain).await?;
+        if engine.services.leads {
+            events::prune(client, config.events.retain, is_relayed).await?;
+            if let Some(retain) = config.requests.retain {
+                requests::prune(client, retain).await?;
+            }
         }
         daemon.count_settled_requests(client).await;
         if second.is_multiple_of(UNPIN_EVERY) {
@@ -73,7 +75,7 @@ impl Watcher {
     /// Over a link that has gone silent, only the server can tell that the stream has ended.
     fn check_stream(&mut self, engine: &Engine, is_streaming: bool) -> Result<()> {
         let is_expected =
-            engine.stream.progress().is_following && engine.services.config.debezium().is_none();
+            engine.stream.progress().is_following && engine.services.config().debezium().is_none();
         if is_expected && !is_streaming {
             self.seconds_unheard += 1;
         } else {

@@ -37,7 +37,7 @@ pub async fn guarded_in<T>(
     work: impl Future<Output = Result<T>>,
 ) -> Result<T> {
     // Debezium would copy the signature to a topic, so there the transaction is known by its id.
-    let signature = match engine.services.config.debezium() {
+    let signature = match engine.services.config().debezium() {
         Some(_) => String::new(),
         None => engine.services.index.fingerprinter.signature(),
     };
@@ -46,7 +46,7 @@ pub async fn guarded_in<T>(
     );
     let beginning = async { Ok(client.batch_execute(&begin).await?) };
     let working = async {
-        if engine.services.config.debezium().is_some() {
+        if engine.services.config().debezium().is_some() {
             let xid = client.query_typed_one("SELECT pg_current_xact_id()::xid::text::oid", &[]);
             engine.services.index.own_commits.expect(xid.await?.get(0));
         }

@@ -61,7 +61,7 @@ pub struct Engine {
 
 impl Engine {
     pub fn session<'a>(&'a self, client: &'a ClientWrapper, model: &'a Model) -> Session<'a> {
-        Session::new(client, model, &self.services.index, &self.services.config)
+        Session::new(client, model, &self.services.index, &self.services.config())
     }
 
     /// A session that answers from the live hypergraphs where it can.

@@ -125,7 +125,7 @@ pub async fn plan<'a>(
     erased: &[Former],
 ) -> Result<Planned<'a>> {
     let started = Instant::now();
-    let config = &engine.services.config;
+    let config = &engine.services.config();
 
     // A row stands for all that it owns, so its targets are known only after this walk.
     let mut named: List<GoalId, Named> =

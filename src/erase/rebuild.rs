@@ -1,5 +1,6 @@
 //! Rebuilds that are due by the clock, and what the index notes of any rebuild.
 
+use deadpool_postgres::ClientWrapper;
 use foldhash::HashSet;
 
 use super::changes::Changes;
@@ -8,6 +9,7 @@ use super::locks::Locks;
 use super::{Engine, end_state, write};
 use crate::catalog::{Address, ColumnRef, LocationRef, Model, RowRef};
 use crate::error::Result;
+use crate::follow::REBUILT;
 use crate::ids::ViewId;
 use crate::index::Rebuilt;
 use crate::instantiate::{Holds, Session};
@@ -93,6 +95,7 @@ pub async fn run(
         for mark in marks(&session, &changes_of(model, &held)).await? {
             rebuilt.push(Rebuilt { position: None, ..mark });
         }
+        engine.tell_members(leader, &rebuilt).await?;
         write::refresh(&session, &changes.views).await?;
         let step = |output: &&Output| Step::new(output.location(model), StepAction::Rebuild, None);
         let steps = Vec::from_iter(free.iter().map(step));
@@ -108,6 +111,25 @@ pub async fn run(
     let rebuilt = guarded(engine, leader, Box::pin(work)).await?;
     engine.stream.mark_rebuilt(rebuilt).await?;
     Ok(passed_over)
+}
+
+impl Engine {
+    /// Sends the marks through the log, for the other members' indexes. Debezium would copy their
+    /// keys to a topic.
+    pub(super) async fn tell_members(
+        &self,
+        leader: &ClientWrapper,
+        marks: &[Rebuilt],
+    ) -> Result<()> {
+        let config = self.services.config();
+        if marks.is_empty() || config.state.member.is_none() || config.debezium().is_some() {
+            return Ok(());
+        }
+        let emit =
+            leader.prepare_cached("SELECT pg_logical_emit_message(true, $1, $2::bytea)").await?;
+        leader.execute(&emit, &[&REBUILT, &serde_json::to_vec(marks)?]).await?;
+        Ok(())
+    }
 }
 
 fn changes_of(model: &Model, outputs: &[&Output]) -> Changes {

@@ -132,6 +132,9 @@ fn receipts_of(model: &Model, endings: &[Ending], position: Moment) -> Vec<recei
             state: verdict.state,
             source: filed.filing.source.clone(),
             requested_by: filed.filing.requested_by.clone(),
+            signed_in_as: filed.filing.signed_in_as.clone(),
+            approved_by: filed.filing.approved_by.clone(),
+            approved_at: filed.filing.approved_at,
             follows: filed.filing.follows,
             requested_at: filed.filing.created_at,
             finished_at: Timestamp::now(),
@@ -212,7 +215,7 @@ pub fn report(services: &Services, endings: &[Ending]) {
         // Without a grace period the deadline is the moment of asking, which nothing can meet.
         let filing = &filed.filing;
         let had_time = filing.deadline > filing.not_before
-            || filing.source == RETENTION && services.config.erasure.grace.millis() > 0;
+            || filing.source == RETENTION && services.config().erasure.grace.millis() > 0;
         if verdict.state == State::Done && had_time && filing.deadline < Timestamp::now() {
             services.metrics.deadlines_missed.inc();
         }
@@ -229,7 +232,7 @@ pub fn report(services: &Services, endings: &[Ending]) {
 /// Lets `verify` recognise an erased value that comes back. The index is written aside, while the
 /// caller gets its answer or the next erasure runs.
 pub async fn remember_erased(engine: &Engine, planned: &Planned<'_>) {
-    let keep = engine.services.config.state.remember_erased;
+    let keep = engine.services.config().state.remember_erased;
     if keep.millis() == 0 {
         return;
     }

@@ -23,6 +23,7 @@ use crate::follow::snapshot::Snapshot;
 use crate::former::Former;
 use crate::instantiate::{Cutoff, Instantiation, Session};
 use crate::ledger::requests::Job;
+use crate::ledger::requests::approval::Unapproved;
 use crate::plan::Node;
 use crate::stamp::Moment;
 
@@ -45,6 +46,8 @@ pub struct Settling<'a> {
     cutoff: Option<Cutoff>,
     first_cutoff: Option<Moment>,
     pub held_up: HeldUp,
+    /// The plans for which it was refused, because they need an approval.
+    pub unapproved: Vec<Unapproved>,
     /// The plan depended on nothing but its own rows, so an old barrier did it no harm.
     pub has_stood_alone: bool,
     /// It gives up as soon as one of its rows is locked, or has changed.
@@ -67,6 +70,7 @@ impl<'a> Settling<'a> {
             cutoff: None,
             first_cutoff: None,
             held_up: HeldUp::default(),
+            unapproved: Vec::new(),
             has_stood_alone: false,
             is_hasty: false,
         }
@@ -78,6 +82,7 @@ impl<'a> Settling<'a> {
     {
         for pass in 0..MAX_PASSES {
             let Settled { planned, changes } = self.plan(jobs, &[]).await?;
+            self.require_approvals(&planned)?;
             failpoint::hit("after-plan")?;
             let acquired = self.lock(&planned, &changes).await?;
 
@@ -105,6 +110,21 @@ impl<'a> Settling<'a> {
             }
         }
         Err(Kind::Contention.error("its rows keep changing"))
+    }
+
+    /// Other requests of the batch may count on such a plan's steps, so none of them can go on.
+    pub fn require_approvals(&mut self, planned: &Planned) -> Result<()> {
+        let limit = self.engine.services.config().erasure.approve_above;
+        for request in &planned.requests {
+            let filed = request.job.filed.as_ref();
+            self.unapproved
+                .extend(filed.and_then(|filed| Unapproved::of(filed, &request.verdict, limit)));
+        }
+        if self.unapproved.is_empty() {
+            Ok(())
+        } else {
+            Err(Kind::Refused.error("it needs an approval"))
+        }
     }
 
     /// The plan may have missed, or left to the follow-up, what committed after this.

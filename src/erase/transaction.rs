@@ -31,6 +31,8 @@ pub enum Outcome {
     Committed,
     /// Nothing has changed, because these requests need rows that others keep locked.
     HeldUp { requests: Vec<Uuid>, reason: String },
+    /// Nothing has changed, and some of the requests now await approval.
+    AwaitsApproval,
 }
 
 /// Runs these requests as one batch. After an error, they are either all as they were or all ended.
@@ -43,6 +45,12 @@ pub async fn erase(engine: &Engine, leader: &ClientWrapper, ids: &[Uuid]) -> Res
     let work = Box::pin(settle_and_commit(engine, &session, &mut settling, ids));
     match guarded(engine, leader, work).await {
         Ok(()) => Ok(Outcome::Committed),
+        Err(error) if error.kind == Kind::Refused && !settling.unapproved.is_empty() => {
+            for unapproved in &settling.unapproved {
+                unapproved.store(leader).await?;
+            }
+            Ok(Outcome::AwaitsApproval)
+        }
         Err(error) if error.kind == Kind::Contention && !settling.held_up.requests.is_empty() => {
             let row = LocationRef { row: settling.locks.busy.swap_remove(0), column: None };
             let example = Location::of(&model, &row);
@@ -154,11 +162,14 @@ pub(super) async fn apply(
         Box::pin(end_state::erase(engine, session, settling, planned, changes, look)).await?;
     let changes = &written.changes;
     failpoint::hit("after-write")?;
+    // Triggers can have added steps.
+    settling.require_approvals(planned)?;
     if !is_current {
         return Err(Kind::SchemaChanged.error("the schema changed during the erasure"));
     }
 
     let rebuilt = rebuild::marks(session, changes).await?;
+    engine.tell_members(session.client, &rebuilt).await?;
 
     // Views come last, so that they are built from what survives.
     write::refresh(session, &changes.views).await?;

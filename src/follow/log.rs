@@ -5,21 +5,23 @@ use std::time::{Duration, Instant};
 use futures_util::FutureExt;
 use p2e2_change::Change;
 use p2e2_postgres::sql::ident;
-use p2e2_postgres::{NewSlot, Replication};
+use p2e2_postgres::{NewSlot, Replication, Source};
 use tokio_postgres::Client;
 use uuid::Uuid;
 
 use super::handle::Command;
 use super::server::{ServerState, Slot};
-use super::{Follower, Timers, copy, patiently, publication};
+use super::{Follower, Services, Timers, copy, patiently, publication};
 use crate::error::{Error, Kind, Result};
 use crate::ids::Oid;
-use crate::index::{Checkpoint, Load, Meta, Since, TableState};
+use crate::index::{Checkpoint, Load, Meta, Rebuilt, Since, TableState};
 use crate::ledger::requests::Pin;
 use crate::{failpoint, time};
 
 /// Marks a transaction as one of p2e2's own.
 pub const OWN_TRANSACTION: &str = "p2e2.erasing";
+/// Within such a transaction: the cells that it rebuilds.
+pub const REBUILT: &str = "p2e2.rebuilt";
 
 /// After this many changes, the stream gives way to chores and timers at the next commit.
 const TAKE_AT_ONCE: usize = 2000;
@@ -33,11 +35,12 @@ struct CreatedSlot {
 impl Follower {
     pub(super) async fn follow_log(&mut self) -> Result<()> {
         let name = self.services.name.clone();
+        let slot_name = self.services.slot.clone();
         let client = self.services.pool.get().await?;
         let server = ServerState::read(&client).await?;
         self.claim_name(&client, Some(&name)).await?;
         let publication = publication::ensure(&client, &name, &self.model).await?;
-        let slot = Slot::free(&client, &name).await?;
+        let slot = Slot::free(&client, &slot_name).await?;
         let meta = &self.writer.meta;
         let gap = if !meta.loaded || meta.topics.is_some() || !self.is_same_history(&server) {
             self.first_load(&client, &server, publication).await?;
@@ -47,21 +50,27 @@ impl Follower {
         };
         // Publishing a table is DDL too.
         patiently(|| self.services.catalog.refresh(&client)).await?;
-        let is_failover = Slot::find(&client, &name).await?.is_some_and(|slot| slot.is_failover);
+        let is_failover =
+            Slot::find(&client, &slot_name).await?.is_some_and(|slot| slot.is_failover);
         drop(client);
         self.reconcile(gap).await?;
         let position = self.flush().await?;
-        let mut stream =
-            Replication::connect(self.services.config.database.connection()?, &name, position)
-                .await?;
+        let mut stream = self.connect(position).await?;
         // A promotion is a gap whatever the slot, so waiting for standbys would gain nothing.
         if is_failover {
             stream.disable_failover().await?;
         }
         stream.start().await?;
         self.handle.progress.send_modify(|progress| progress.is_following = true);
-        tracing::info!("following the log through slot {name}");
+        tracing::info!("following the log through slot {slot_name}");
         self.stream(stream).await
+    }
+
+    async fn connect(&self, position: u64) -> Result<Replication> {
+        let Services { slot, name, .. } = &self.services;
+        let source = Source { slot, publication: name };
+        Ok(Replication::connect(self.services.config().database.connection()?, source, position)
+            .await?)
     }
 
     /// Positions and table OIDs mean nothing in another cluster or another `p2e2` schema.
@@ -73,6 +82,9 @@ impl Follower {
     /// Records the name of the slot that this installation owns, and lets go of a former one,
     /// which would otherwise retain the log for ever.
     pub(super) async fn claim_name(&mut self, client: &Client, name: Option<&str>) -> Result<()> {
+        if !self.services.leads {
+            return Ok(());
+        }
         let former = self.installation.slot_name.as_deref();
         if let Some(name) = name
             && Slot::find(client, name)
@@ -96,6 +108,10 @@ impl Follower {
                     Error::verbatim(error)
                 );
             }
+        }
+        // A daemon without a `member` name left this one.
+        if let Some(name) = name.filter(|name| *name != self.services.slot) {
+            Slot::remove(client, name).await?;
         }
         client.execute("UPDATE p2e2.meta SET slot_name = $1", &[&name]).await?;
         Ok(())
@@ -187,16 +203,11 @@ impl Follower {
     }
 
     async fn create_slot(&self, client: &Client) -> Result<CreatedSlot> {
-        Slot::remove(client, &self.services.name).await?;
-        let mut session = Replication::connect(
-            self.services.config.database.connection()?,
-            &self.services.name,
-            0,
-        )
-        .await?;
+        Slot::remove(client, &self.services.slot).await?;
+        let mut session = self.connect(0).await?;
         tracing::info!(
             "creating the slot {}, which waits for running transactions to end",
-            self.services.name
+            self.services.slot
         );
         let slot = session.create_slot().await?;
         failpoint::hit("after-slot-created")?;
@@ -384,6 +395,10 @@ impl Follower {
             && content == self.services.index.fingerprinter.signature().as_bytes()
         {
             self.writer.mark_own();
+        } else if prefix == REBUILT && self.writer.is_in_own_transaction() && !self.services.leads {
+            for rebuilt in serde_json::from_slice::<Vec<Rebuilt>>(content).unwrap_or_default() {
+                self.writer.mark_rebuilt(&rebuilt)?;
+            }
         } else if prefix == "p2e2.filed"
             && let Ok((request, rows)) = serde_json::from_slice::<(Uuid, Vec<Pin>)>(content)
         {

@@ -15,6 +15,7 @@ pub mod publication;
 mod removals;
 pub mod server;
 pub mod snapshot;
+pub mod standby;
 mod timers;
 mod whereabouts;
 
@@ -26,7 +27,7 @@ use std::time::Duration;
 use deadpool_postgres::Pool;
 pub use handle::{Barrier, Handle, stopped};
 use handle::{Command, TableScan};
-pub use log::OWN_TRANSACTION;
+pub use log::{OWN_TRANSACTION, REBUILT};
 use timers::Timers;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
@@ -46,15 +47,25 @@ use crate::{failpoint, time};
 /// What the follower shares with the rest of the daemon.
 #[derive(Clone)]
 pub struct Services {
-    pub config: Arc<Config>,
     pub pool: Pool,
     pub catalog: Arc<Catalog>,
     pub index: Arc<Index>,
     pub cache: Arc<Cache>,
     pub memory: Arc<Memory>,
     pub metrics: Arc<Metrics>,
-    /// The name of p2e2's slot, publication and Kafka group.
+    /// The name of p2e2's publication and Kafka group.
     pub name: String,
+    /// The same, unless this daemon is a member and so has a slot of its own.
+    pub slot: String,
+    /// If not, it is a warm standby, and changes nothing but its own index.
+    pub leads: bool,
+}
+
+impl Services {
+    /// A reload can change it between two calls.
+    pub fn config(&self) -> Arc<Config> {
+        self.catalog.config()
+    }
 }
 
 pub struct Follower {
@@ -93,7 +104,7 @@ impl Follower {
         let (sender, commands) = mpsc::channel(4);
         let handle = Handle {
             pool: barrier_pool,
-            is_fed_by_debezium: services.config.debezium().is_some(),
+            is_fed_by_debezium: services.config().debezium().is_some(),
             progress: watch::Sender::default(),
             commands: sender,
             wanted: watch::Sender::default(),
@@ -101,12 +112,15 @@ impl Follower {
             filed: Arc::default(),
             filed_in_sql: Arc::default(),
         };
+        let mut writer = Writer::new(services.index.clone())?;
+        // The leader has them from its own plans.
+        writer.notes_erased = !services.leads;
         let follower = Self {
             handle: handle.clone(),
             commands,
             models: services.catalog.subscribe(),
             model: services.catalog.model(),
-            writer: Writer::new(services.index.clone())?,
+            writer,
             installation,
             scanner: JoinSet::new(),
             scanning: Vec::new(),
@@ -122,7 +136,7 @@ impl Follower {
     /// Follows until `stop` resolves or something fails. It blocks, so it needs its own thread.
     pub async fn run(mut self, stop: impl Future) -> Result<()> {
         let follow = async {
-            match self.services.config.debezium() {
+            match self.services.config().debezium() {
                 None => self.follow_log().await,
                 #[cfg(feature = "kafka")]
                 Some(kafka) => self.follow_debezium(&kafka.clone()).await,
@@ -151,7 +165,9 @@ impl Follower {
         {
             server::wait_until_visible(&*self.services.pool.get().await?, &xids).await?;
         }
-        if let Some(last) = removals.last() {
+        if let Some(last) = removals.last().filter(|_| !self.services.leads) {
+            self.wait_for_leader(last.change.commit).await?;
+        } else if let Some(last) = removals.last() {
             let commit = last.change.commit;
             if self.writer.is_applying(commit) {
                 tracing::warn!(
@@ -166,6 +182,11 @@ impl Follower {
         if self.writer.has_unpublished() {
             self.writer.publish()?;
             failpoint::hit("after-publish")?;
+        }
+        let keep = self.services.config().state.remember_erased;
+        let erased = self.writer.take_erased();
+        if keep.millis() > 0 {
+            self.services.index.remember_erased(&erased, keep.after(time::now()))?;
         }
         self.services.cache.invalidate(&self.writer.take_touched());
         let now = time::now();
@@ -243,10 +264,20 @@ impl Follower {
             Command::ScanEnded(TableScan { table, scan }) => {
                 if self.is_pending(table, &scan) {
                     let is_shuffled = self.writer.meta.tables[&table].has_shuffled_keys;
-                    patiently(|| {
-                        whereabouts::update(&self.services, &self.model, table, &scan, is_shuffled)
-                    })
-                    .await?;
+                    if self.services.leads {
+                        patiently(|| {
+                            whereabouts::update(
+                                &self.services,
+                                &self.model,
+                                table,
+                                &scan,
+                                is_shuffled,
+                            )
+                        })
+                        .await?;
+                    } else {
+                        self.wait_for_leader(scan.until).await?;
+                    }
                     self.writer.finish_scan(table, &scan)?;
                     self.writer.forget_unnamed_tables(&self.model)?;
                     self.announce_generation();
@@ -320,7 +351,7 @@ impl Follower {
         let now = self.writer.moment(barrier.position);
         self.reconcile_tables(&memberships, gap, now);
         // Debezium does not show whose transaction a change is.
-        if self.services.config.debezium().is_none() {
+        if self.services.config().debezium().is_none() {
             self.writer.last_application_write = now;
             self.handle.commits.start(now);
         }
@@ -329,9 +360,9 @@ impl Follower {
         self.writer.adopt(&self.model)?;
 
         // The functions in the `p2e2` schema must go by the same model.
-        let transaction = client.transaction().await?;
-        ledger::publish_settings(&transaction, &self.services.config, &self.model).await?;
-        transaction.commit().await?;
+        if self.services.leads {
+            ledger::publish_settings(&mut client, &self.services.config(), &self.model).await?;
+        }
 
         // Requests wait for the scans, which end the doubts.
         self.start_scans();

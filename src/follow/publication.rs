@@ -60,6 +60,16 @@ async fn run(client: &Client, statement: &str) -> Result<()> {
     })
 }
 
+/// The followed tables that are not published yet, and that this role may not publish.
+pub async fn unpublishable(client: &Client, name: &str, model: &Model) -> Result<Vec<String>> {
+    let select = "SELECT ARRAY(SELECT c.oid::regclass::text FROM pg_class c LEFT JOIN pg_publication p ON pubname = $2
+                  WHERE c.oid = ANY($1) AND NOT EXISTS (SELECT FROM pg_publication_rel WHERE (prpubid, prrelid) = (p.oid, c.oid))
+                    AND NOT (pg_has_role(relowner, 'USAGE')
+                             AND coalesce(pg_has_role(pubowner, 'USAGE'), has_database_privilege(current_database(), 'CREATE'))) ORDER BY 1)";
+    let followed: Vec<Oid> = model.followed().map(|table| table.oid).collect();
+    Ok(client.query_one(select, &[&followed, &name]).await?.get(0))
+}
+
 /// A table in the publication.
 struct Member {
     table: Oid,
@@ -94,7 +104,7 @@ pub async fn memberships(
     services: &Services,
     model: &Model,
 ) -> Result<BTreeMap<Oid, String>> {
-    if services.config.debezium().is_some() {
+    if services.config().debezium().is_some() {
         return in_any_publication(client, model).await;
     }
     let publication = ensure(client, &services.name, model).await?;
@@ -107,6 +117,9 @@ pub async fn memberships(
         let is_followed = model.followed().any(|table| table.oid == member.table);
         if is_followed && member.is_whole {
             memberships.insert(member.table, member.membership);
+            continue;
+        }
+        if !services.leads {
             continue;
         }
         let statement = format!("ALTER PUBLICATION {name} DROP TABLE ONLY {}", member.sql_name);
@@ -123,6 +136,12 @@ pub async fn memberships(
         if memberships.contains_key(&table.oid) {
             continue;
         }
+        if !services.leads {
+            return Err(Kind::Unavailable.error(format!(
+                "the leader does not follow {}; give every member the same tables and rules",
+                table.display
+            )));
+        }
         run(client, &format!("ALTER PUBLICATION {name} ADD TABLE ONLY {}", table.sql())).await?;
         let select = Member::query("p.oid = $1 AND prrelid = $2");
         let added = client.query_one(&select, &[&publication, &table.oid]).await?;
@@ -132,7 +151,7 @@ pub async fn memberships(
 }
 
 /// Which publication Debezium uses is its own setting, so any will do.
-async fn in_any_publication(client: &Client, model: &Model) -> Result<BTreeMap<Oid, String>> {
+pub async fn in_any_publication(client: &Client, model: &Model) -> Result<BTreeMap<Oid, String>> {
     let select = "SELECT string_agg(DISTINCT concat(p.oid, ':', r.oid), ' ')
                   FROM pg_publication_tables t JOIN pg_publication p USING (pubname)
                   LEFT JOIN pg_publication_rel r ON (prpubid, prrelid) = (p.oid, $1)

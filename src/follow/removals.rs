@@ -23,7 +23,7 @@ use crate::stamp::Moment;
 pub async fn file(services: &Services, removals: &[Removal]) -> Result<()> {
     let client = services.pool.get().await?;
     let model = &*services.catalog.refresh(&client).await?;
-    let session = Session::new(&client, model, &services.index, &services.config);
+    let session = Session::new(&client, model, &services.index, &services.config());
     let position = session.log_position().await?;
     let mut requests = Vec::new();
     // A row that came without its values gets a request of its own, and blocks no other.

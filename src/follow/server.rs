@@ -105,19 +105,18 @@ impl ServerState {
         found
     }
 
-    /// The name of p2e2's slot and publication, which also names its Kafka group.
+    /// The name of p2e2's publication, which also names its Kafka group.
     pub fn own_name(&self, config: &Config) -> String {
         if let Some(name) = &config.database.name {
             return name.clone();
         }
-        let database = &self.identity.database;
-        let plain = |c: char| if c.is_ascii_alphanumeric() { c.to_ascii_lowercase() } else { '_' };
-        let name = format!("p2e2_{}", database.chars().map(plain).collect::<String>());
-        if name.len() <= 63 && name[5..] == *database {
-            return name;
-        }
-        // Slots are shared by all databases, so two names must not collapse into one.
-        format!("{name:.54}_{:.8}", crate::digest::sha256(&[database]))
+        slot_name("p2e2", &self.identity.database)
+    }
+
+    /// Each member has a slot of its own.
+    pub fn own_slot(&self, config: &Config) -> String {
+        let name = self.own_name(config);
+        config.state.member.as_ref().map_or(name.clone(), |member| slot_name(&name, member))
     }
 
     /// Whether the database has gone back to before what the index has seen.
@@ -134,6 +133,17 @@ impl ServerState {
             || installation.pulse < checkpoint.pulse
             || installation.epoch != checkpoint.epoch
     }
+}
+
+fn slot_name(start: &str, end: &str) -> String {
+    let plain = |c: char| if c.is_ascii_alphanumeric() { c.to_ascii_lowercase() } else { '_' };
+    let name = format!("{start}_{}", end.chars().map(plain).collect::<String>());
+    if name.len() <= 63 && name.ends_with(end) {
+        return name;
+    }
+    // Slots are shared by all databases, so two names must not collapse into one.
+    let whole = if start == "p2e2" { end.to_owned() } else { format!("{start}_{end}") };
+    format!("{name:.54}_{:.8}", crate::digest::sha256(&[&whole]))
 }
 
 /// A replication slot.
@@ -181,6 +191,15 @@ impl Slot {
             tokio::time::sleep(std::time::Duration::from_millis(50)).await;
         }
         Err(Kind::Unavailable.error(format!("another session keeps using the slot {name}")))
+    }
+
+    /// Makes `name` go on from where `source` stands, without a wait for running transactions.
+    pub async fn copy(client: &Client, source: &str, name: &str) -> Result<()> {
+        Self::remove(client, name).await?;
+        let copy =
+            "SELECT FROM pg_copy_logical_replication_slot($1::text::name, $2::text::name, false)";
+        client.execute(copy, &[&source, &name]).await.map_err(Error::verbatim)?;
+        Ok(())
     }
 
     pub async fn remove(client: &Client, name: &str) -> Result<()> {

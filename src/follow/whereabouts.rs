@@ -46,7 +46,7 @@ pub async fn update(
 ) -> Result<()> {
     let Some(id) = model.table_by_oid(table) else { return Ok(()) };
     let client = services.pool.get().await?;
-    let session = Session::new(&client, model, &services.index, &services.config);
+    let session = Session::new(&client, model, &services.index, &services.config());
     let scanned = Scanned { session, id, scan, has_shuffled_keys };
     for hold in holds::list(&client, false).await? {
         scanned.update_hold(&hold).await?;

@@ -6,29 +6,72 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use axum::extract::{Request, State};
+use axum::extract::{MatchedPath, Request, State};
 use axum::http::{HeaderValue, Method, header};
 use axum::middleware::Next;
 use axum::response::Response;
+use serde::Serialize;
 use subtle::ConstantTimeEq;
 use uuid::Uuid;
 
-use crate::config::Config;
+use super::reload::Door;
+use crate::config::{Config, FULL_TOKEN, NamedToken, READ_TOKEN, Role};
 use crate::digest::sha256;
 use crate::error::{Kind, Result, file_error};
+use crate::ledger::name_of;
 
-/// Hashes, so that comparing takes the same time whatever is presented.
-pub struct Tokens {
-    full: String,
-    read_only: Option<String>,
+/// Who has signed in.
+#[derive(Clone, Serialize)]
+pub struct Caller {
+    pub name: String,
+    roles: Vec<Role>,
 }
 
-/// What the presented token allows, for a route whose body decides what it needs.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Access {
-    Full,
-    ReadOnly,
+impl Caller {
+    fn new(name: &str, roles: &[Role]) -> Self {
+        Self { name: name.to_owned(), roles: roles.to_vec() }
+    }
+
+    /// `any_of` need not list `admin`.
+    pub fn require(&self, any_of: &[Role]) -> Result<()> {
+        if self.roles.iter().any(|role| *role == Role::Admin || any_of.contains(role)) {
+            return Ok(());
+        }
+        if self.name == READ_TOKEN {
+            return Err(Kind::Forbidden.error("this token may only read and plan"));
+        }
+        let roles = Vec::from_iter(any_of.iter().chain(&[Role::Admin]).map(name_of));
+        Err(Kind::Forbidden.error(format!(
+            "{} may not do this, which needs the role {}",
+            self.name,
+            roles.join(" or ")
+        )))
+    }
 }
+
+/// The roles that open a route, besides `admin`. Each role may read what its own work needs.
+fn roles_for(method: &Method, route: &str) -> &'static [Role] {
+    use Role::{Approve, Hold, Read, Request};
+    let method = if method == Method::HEAD { "GET" } else { method.as_str() };
+    match (method, route) {
+        ("GET", "/v1/me" | "/v1/status" | "/v1/schema") => &[Read, Request, Approve, Hold],
+        ("GET", "/v1/requests/{id}") => &[Read, Request, Approve],
+        ("GET", "/v1/requests") => &[Read, Approve],
+        ("GET", "/v1/holds") => &[Read, Hold],
+        ("GET", _) => &[Read],
+        ("POST", "/v1/plans") => &[Read, Request],
+        ("POST", "/v1/requests" | "/v1/requests/{id}/retry" | "/v1/targets" | "/v1/traces") => {
+            &[Request]
+        }
+        ("DELETE", "/v1/requests/{id}") => &[Request, Approve],
+        ("POST", "/v1/requests/{id}/approve") => &[Approve],
+        ("POST", "/v1/holds") | ("DELETE", "/v1/holds/{id}") => &[Hold],
+        _ => &[],
+    }
+}
+
+/// Each caller with the hash of its token, so that comparing takes the same time whatever is presented.
+pub struct Tokens(Vec<(String, Caller)>);
 
 /// The configured token, or the one that the daemon generated.
 pub fn stored_token(config: &Config) -> std::io::Result<String> {
@@ -39,9 +82,13 @@ pub fn stored_token(config: &Config) -> std::io::Result<String> {
     Ok(generated.trim().to_owned())
 }
 
+pub fn random_token() -> String {
+    format!("{}{}", Uuid::new_v4().simple(), Uuid::new_v4().simple())
+}
+
 /// Makes a token, and keeps it in a file that only this user can read.
 fn generate_token(file: &Path) -> std::io::Result<String> {
-    let token = format!("{}{}", Uuid::new_v4().simple(), Uuid::new_v4().simple());
+    let token = random_token();
     let mut out = File::options().write(true).create(true).truncate(true).mode(0o600).open(file)?;
     writeln!(out, "{token}")?;
     Ok(token)
@@ -63,39 +110,47 @@ impl Tokens {
             }
             _ => generate_token(&file).map_err(file_error(&file))?,
         };
-        Ok(Self {
-            full: sha256(&[&token]),
-            read_only: config.http.read_token.as_deref().map(|token| sha256(&[token])),
-        })
-    }
-
-    fn admit(&self, request: &Request) -> Result<Access> {
-        let presented = sha256(&[bearer_token(request).unwrap_or_default()]);
-        let is_presented =
-            |token: &String| bool::from(token.as_bytes().ct_eq(presented.as_bytes()));
-        let may_write = is_presented(&self.full);
-        let may_read = self.read_only.as_ref().is_some_and(is_presented);
-        if !may_write && !may_read {
-            let cure = "send the daemon's token as `Authorization: Bearer <token>`";
-            return Err(Kind::Unauthorized.error(cure));
+        let mut all = vec![(sha256(&[&token]), Caller::new(FULL_TOKEN, &[Role::Admin]))];
+        if let Some(token) = &config.http.read_token {
+            all.push((sha256(&[token]), Caller::new(READ_TOKEN, &[Role::Read])));
         }
-        let only_reads = matches!(*request.method(), Method::GET | Method::HEAD)
-            || request.uri().path() == "/v1/plans";
-        if !may_write && !only_reads {
-            return Err(Kind::Forbidden.error("this token may only read and plan"));
+        for NamedToken { name, token, roles } in &config.http.tokens {
+            all.push((sha256(&[&token.clone()?]), Caller::new(name, roles)));
         }
-        Ok(if may_write { Access::Full } else { Access::ReadOnly })
+        Ok(Self(all))
     }
 }
 
+fn admit(door: &Door, request: &Request) -> Result<Caller> {
+    let presented = sha256(&[bearer_token(request).unwrap_or_default()]);
+    let is_presented = |hash: &str| bool::from(hash.as_bytes().ct_eq(presented.as_bytes()));
+    let route = request.extensions().get::<MatchedPath>().map_or("", MatchedPath::as_str);
+    let tokens = door.tokens.borrow().clone();
+    if let Some((_, caller)) = tokens.0.iter().find(|(hash, _)| is_presented(hash)) {
+        caller.require(roles_for(request.method(), route))?;
+        return Ok(caller.clone());
+    }
+
+    // The daemon's own keys open only the routes that they are for.
+    let own_key = match route {
+        "/v1/status" | "/v1/reload" => Some(door.control_key.clone()),
+        "/v1/backup" => door.daemon.member_token(),
+        _ => None,
+    };
+    if own_key.is_some_and(|key| is_presented(&sha256(&[&key]))) {
+        return Ok(Caller::new("p2e2", &[]));
+    }
+    Err(Kind::Unauthorized.error("send the daemon's token as `Authorization: Bearer <token>`"))
+}
+
 pub async fn guard(
-    State(tokens): State<Arc<Tokens>>,
+    State(door): State<Arc<Door>>,
     mut request: Request,
     next: Next,
 ) -> Result<Response> {
     if request.uri().path().starts_with("/v1") {
-        let access = tokens.admit(&request)?;
-        request.extensions_mut().insert(access);
+        let caller = admit(&door, &request)?;
+        request.extensions_mut().insert(caller);
     }
     let mut response = next.run(request).await;
     for (name, value) in [

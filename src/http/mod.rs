@@ -4,22 +4,27 @@ mod access;
 mod dashboard;
 mod operations;
 mod purges;
+mod reload;
 mod requests;
+mod search;
 pub mod tls;
 mod traces;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-pub use access::{Tokens, stored_token};
+use access::Caller;
+pub use access::stored_token;
 use axum::extract::{DefaultBodyLimit, FromRequest, FromRequestParts, Request, State};
 use axum::http::request::Parts;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, get, post};
-use axum::{Json, Router, middleware};
+use axum::{Extension, Json, Router, middleware};
 pub use operations::NewHolds;
 pub use purges::{NewPurge, Purges};
+pub use reload::{Control, Door, Reloaded, on_loopback};
+pub use requests::Approval;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 use tokio::net::TcpListener;
@@ -36,15 +41,14 @@ type Shared = State<Arc<Daemon>>;
 pub struct Server {
     listener: TcpListener,
     router: Router,
-    tls: Option<tokio_rustls::TlsAcceptor>,
+    pub door: Arc<Door>,
     pub address: SocketAddr,
 }
 
 impl Server {
     pub async fn bind(daemon: &Arc<Daemon>) -> Result<Self> {
-        let settings = &daemon.config.http;
-        let folder = &daemon.config.state.dir;
-        let tls = settings.tls.as_ref().map(tls::acceptor).transpose()?;
+        let settings = &daemon.config().http;
+        let folder = &daemon.config().state.dir;
         let unusable = |error| {
             Kind::Config.error(format!(
                 "cannot listen on {}: {error}; set another [http] listen",
@@ -53,18 +57,20 @@ impl Server {
         };
         let listener = TcpListener::bind(settings.listen).await.map_err(unusable)?;
         let address = listener.local_addr().map_err(unusable)?;
-        let router = router(daemon.clone(), Tokens::load(&daemon.config)?);
+        let door = Arc::new(Door::new(daemon.clone(), address)?);
+        let router = router(daemon.clone(), door.clone());
         std::fs::write(folder.join(ADDRESS_FILE), address.to_string())
             .map_err(file_error(folder))?;
-        Ok(Self { listener, router, tls, address })
+        Ok(Self { listener, router, door, address })
     }
 
     pub async fn serve(self) {
         use axum::serve::ListenerExt;
         // Neither form ever returns: each waits and accepts again after an error.
-        let _ = match self.tls {
+        let _ = match &self.door.acceptor {
             Some(acceptor) => {
-                let listener = tls::Listener::new(self.listener, acceptor, self.address);
+                let listener =
+                    tls::Listener::new(self.listener, acceptor.subscribe(), self.address);
                 axum::serve(listener, self.router).await
             }
             None => {
@@ -77,19 +83,23 @@ impl Server {
     }
 }
 
-fn router(daemon: Arc<Daemon>, tokens: Tokens) -> Router {
+fn router(daemon: Arc<Daemon>, door: Arc<Door>) -> Router {
     Router::new()
         .route("/v1/plans", post(requests::plan))
         .route("/v1/traces", post(traces::trace))
         .route("/v1/targets", post(requests::resolve))
-        .route("/v1/requests", post(requests::file).get(requests::list))
+        .route("/v1/requests", post(requests::file).get(search::list))
         .route("/v1/requests/{id}", get(requests::show).delete(requests::cancel))
         .route("/v1/requests/{id}/retry", post(requests::retry))
+        .route("/v1/requests/{id}/approve", post(requests::approve))
         .route("/v1/holds", post(operations::add_holds).get(operations::list_holds))
         .route("/v1/holds/{id}", delete(operations::release_hold))
         .route("/v1/purges", post(purges::file).get(purges::list))
         .route("/v1/purges/{id}", get(purges::show).delete(purges::cancel))
         .route("/v1/status", get(status))
+        .route("/v1/me", get(async |Extension(caller): Extension<Caller>| Json(caller)))
+        .route("/v1/reload", post(reload))
+        .route("/v1/members/{name}", delete(operations::remove_member))
         .route("/v1/history", get(history))
         .route("/v1/schema", get(operations::schema))
         .route("/v1/schedule", get(operations::schedule))
@@ -105,7 +115,8 @@ fn router(daemon: Arc<Daemon>, tokens: Tokens) -> Router {
         .route("/metrics", get(metrics))
         .fallback(dashboard::file)
         .method_not_allowed_fallback(wrong_method)
-        .layer(middleware::from_fn_with_state(Arc::new(tokens), access::guard))
+        .layer(middleware::from_fn_with_state(door.clone(), access::guard))
+        .layer(Extension(door))
         .layer(DefaultBodyLimit::max(MAX_BODY_MB << 20))
         .with_state(daemon)
 }
@@ -118,6 +129,12 @@ async fn wrong_method() -> impl IntoResponse {
 
 async fn status(State(daemon): Shared) -> impl IntoResponse {
     Json(daemon.status().await)
+}
+
+/// A caller who hangs up must not leave it half done.
+async fn reload(Extension(door): Extension<Arc<Door>>) -> Result<Json<Reloaded>> {
+    let reloading = tokio::spawn(async move { door.reload().await });
+    reloading.await.map_err(|_| Kind::Failed.error("reloading panicked"))?.map(Json)
 }
 
 async fn history(State(daemon): Shared) -> impl IntoResponse {

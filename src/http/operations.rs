@@ -1,13 +1,14 @@
 //! Holds, the schedule, events, receipts and backups.
 
-use axum::Json;
-use axum::extract::State;
+use axum::extract::{Path, State};
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
+use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::io::AsyncReadExt;
 
+use super::access::Caller;
 use super::requests::page_size;
 use super::{Body, Id, Parameters, Shared};
 use crate::catalog::{Action, Column, Rule, Table};
@@ -18,7 +19,9 @@ use crate::daemon::{Outlook, outlook};
 use crate::erase::targets::{Purpose, Wanted};
 use crate::error::{Kind, Result, file_error};
 use crate::ids::{Attribute, ColumnNumber, Oid};
+use crate::ledger::encoding::storable;
 use crate::ledger::holds::{self, Hold, NewHold, Scope};
+use crate::ledger::members::Member;
 use crate::ledger::{Location, events, receipts};
 use crate::time::Period;
 
@@ -34,6 +37,7 @@ pub struct NewHolds {
 
 pub(super) async fn add_holds(
     State(daemon): Shared,
+    Extension(caller): Extension<Caller>,
     Body(mut body): Body<NewHolds>,
 ) -> Result<(StatusCode, Json<Value>)> {
     require_label("reason", Some(&body.reason))?;
@@ -52,7 +56,7 @@ pub(super) async fn add_holds(
         let scope = if target.row { whole } else { Scope::Cell };
         wanted.push(NewHold { location: target.into(), scope });
     }
-    let holds = crate::daemon::holds::place(&daemon, &wanted, &body.reason).await?;
+    let holds = crate::daemon::holds::place(&daemon, &wanted, &body.reason, &caller.name).await?;
     Ok((StatusCode::CREATED, Json(json!({ "holds": holds }))))
 }
 
@@ -69,8 +73,21 @@ pub(super) async fn list_holds(
     Ok(Json(json!({ "holds": holds::list(&*daemon.pool.get().await?, listing.all).await? })))
 }
 
-pub(super) async fn release_hold(State(daemon): Shared, Id(id): Id) -> Result<Json<Hold>> {
-    Ok(Json(holds::release(&mut *daemon.pool.get().await?, id).await?))
+pub(super) async fn release_hold(
+    State(daemon): Shared,
+    Extension(caller): Extension<Caller>,
+    Id(id): Id,
+) -> Result<Json<Hold>> {
+    let mut client = daemon.pool.get().await?;
+    let by = storable(&client, &caller.name).await?;
+    Ok(Json(holds::release(&mut client, id, &by).await?))
+}
+
+pub(super) async fn remove_member(
+    State(daemon): Shared,
+    Path(name): Path<String>,
+) -> Result<Json<Member>> {
+    crate::daemon::members::remove(&daemon, &name).await.map(Json)
 }
 
 /// The configured tables and rules.
@@ -137,13 +154,24 @@ pub(super) async fn events(
     Ok(Json(json!({ "events": events })))
 }
 
+#[derive(Deserialize)]
+pub(super) struct ReceiptChoice {
+    before: Option<i64>,
+    request: Option<uuid::Uuid>,
+}
+
 pub(super) async fn receipts(
     State(daemon): Shared,
     Parameters(reading): Parameters<Reading>,
+    Parameters(choice): Parameters<ReceiptChoice>,
 ) -> Result<Json<Value>> {
     let client = daemon.pool.get().await?;
-    let receipts =
-        receipts::after(&client, reading.after, page_size(reading.limit)? as i64).await?;
+    let limit = page_size(reading.limit)? as i64;
+    let receipts = match choice {
+        ReceiptChoice { request: Some(id), .. } => receipts::of_request(&client, id).await?,
+        ReceiptChoice { before: Some(seq), .. } => receipts::before(&client, seq, limit).await?,
+        _ => receipts::after(&client, reading.after, limit).await?,
+    };
     Ok(Json(json!({ "receipts": receipts, "pruned": receipts::last_pruned(&client).await? })))
 }
 
@@ -187,7 +215,7 @@ pub(super) async fn judgements(
 /// The index is written to a file first, so that a slow reader does not hold up the stream.
 pub(super) async fn backup(State(daemon): Shared) -> Result<impl IntoResponse> {
     let engine = daemon.engine()?;
-    let folder = &daemon.config.state.dir;
+    let folder = &daemon.config().state.dir;
     engine.stream.catch_up(1).await?;
     let copy = tempfile::NamedTempFile::new_in(folder).map_err(file_error(folder))?;
     engine.stream.back_up(copy.path().to_owned()).await?;

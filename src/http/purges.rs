@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
-use axum::Json;
 use axum::extract::State;
 use axum::http::StatusCode;
+use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::access::Caller;
 use super::requests::{Showing, page_size};
 use super::{Body, Id, Parameters, Shared};
 use crate::daemon::Daemon;
@@ -32,15 +33,17 @@ pub struct Purges {
 
 pub(super) async fn file(
     State(daemon): Shared,
+    Extension(caller): Extension<Caller>,
     Body(body): Body<NewPurge>,
 ) -> Result<(StatusCode, Json<Purge>)> {
     require_label("requested_by", body.requested_by.as_ref())?;
-    let level = body.level.or(daemon.config.purge.level).ok_or_else(|| {
+    let level = body.level.or(daemon.config().purge.level).ok_or_else(|| {
         Kind::BadRequest.error("give the level, which is vacuum or rewrite; [purge] level is off")
     })?;
     let client = daemon.pool.get().await?;
     let by = storable(&client, body.requested_by.as_deref().unwrap_or("http")).await?;
-    let id = purges::file(&client, level, "http", &by).await?;
+    let signed_in_as = storable(&client, &caller.name).await?;
+    let id = purges::file(&client, level, "http", &by, Some(&signed_in_as)).await?;
     daemon.purge_filed.notify_one();
     if !body.wait {
         return Ok((StatusCode::ACCEPTED, Json(purges::get(&client, id).await?)));

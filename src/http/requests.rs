@@ -5,30 +5,31 @@ use std::time::Duration;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::{Extension, Json};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use super::access::Access;
+use super::access::Caller;
 use super::{Body, Id, Parameters, Shared};
-use crate::daemon::Daemon;
-use crate::daemon::intake::{NewRequest, Taken, resolved};
+use crate::config::Role;
+use crate::daemon::intake::{NewRequest, Source, Taken, parse, require_label, resolved};
+use crate::daemon::{Daemon, approvals};
 use crate::erase::rehearse;
 use crate::erase::targets::Purpose;
 use crate::error::{Kind, Result};
-use crate::ledger::requests::{self, Job, Page};
+use crate::ledger::requests::{self, Job};
 use crate::ledger::{self, Answer};
 
 const MAX_PAGE: usize = 1000;
 
 pub(super) async fn plan(
     State(daemon): Shared,
-    Extension(access): Extension<Access>,
+    Extension(caller): Extension<Caller>,
     Body(body): Body<NewRequest>,
 ) -> Result<Json<Answer>> {
     let is_rehearsal = body.rehearse == Some(true);
-    if is_rehearsal && access != Access::Full {
-        let why = "a rehearsal locks rows and runs triggers, so it needs the full token";
+    if is_rehearsal && caller.require(&[Role::Request]).is_err() {
+        let why = "a rehearsal locks rows and runs triggers, so it needs the full token or the role request";
         return Err(Kind::Forbidden.error(why));
     }
     let found = resolved(&daemon, &body.targets, Purpose::Erasure).await?;
@@ -58,14 +59,20 @@ pub(super) async fn resolve(
     Ok(Json(json!({ "targets": found.targets, "missing": places })))
 }
 
+fn from_http(caller: &Caller) -> Source<'_> {
+    Source { name: "http", signed_in_as: Some(&caller.name) }
+}
+
 pub(super) async fn file(
     State(daemon): Shared,
+    Extension(caller): Extension<Caller>,
     Body(body): Body<NewRequest>,
 ) -> Result<(StatusCode, Json<Answer>)> {
     if body.wait == Some(true) {
         // A caller who hangs up has still asked, so this goes on without them.
         let shared = daemon.clone();
-        let taking = tokio::spawn(async move { body.file_or_run(&shared, "http").await });
+        let taking =
+            tokio::spawn(async move { body.file_or_run(&shared, from_http(&caller)).await });
         let answer = match taking.await.map_err(|_| Kind::Failed.error("filing panicked"))?? {
             Taken::Filed(id) => once_ended(&daemon, id).await?,
             Taken::Done(mut answer) => {
@@ -75,7 +82,7 @@ pub(super) async fn file(
         };
         return Ok((StatusCode::OK, Json(answer)));
     }
-    let id = body.file(&daemon, "http").await?;
+    let id = body.file(&daemon, from_http(&caller)).await?;
     Ok((StatusCode::ACCEPTED, Json(stored_answer(&daemon, id).await?)))
 }
 
@@ -87,16 +94,20 @@ async fn stored_answer(daemon: &Daemon, id: Uuid) -> Result<Answer> {
     Ok(answer)
 }
 
-/// Waits, through reconnections too, until the request is no longer pending.
+/// Waits, through reconnections too, until the request is no longer pending or needs someone else.
 async fn once_ended(daemon: &Daemon, id: Uuid) -> Result<Answer> {
     let mut ended = daemon.ended.subscribe();
     loop {
         match stored_answer(daemon, id).await {
-            Ok(answer) if answer.verdict.state == ledger::State::Pending => {}
+            Ok(answer)
+                if answer.verdict.state == ledger::State::Pending && !answer.awaits_approval() => {}
             Err(error) if error.is_passing() => {}
             result => return result,
         }
-        let _ = tokio::time::timeout(Duration::from_secs(1), ended.changed()).await;
+        // A standby is not told when the leader ends one.
+        let leads = daemon.engine().is_ok_and(|engine| engine.services.leads);
+        let pause = Duration::from_millis(if leads { 1000 } else { 100 });
+        let _ = tokio::time::timeout(pause, ended.changed()).await;
     }
 }
 
@@ -119,44 +130,12 @@ pub(super) async fn show(
     Ok(Json(answer))
 }
 
-#[derive(Deserialize)]
-pub(super) struct Listing {
-    state: Option<ledger::State>,
-    cursor: Option<i64>,
-    limit: Option<usize>,
-    #[serde(default)]
-    brief: bool,
-}
-
 pub(super) fn page_size(limit: Option<usize>) -> Result<usize> {
     let limit = limit.unwrap_or(100);
     if !(1..=MAX_PAGE).contains(&limit) {
         return Err(Kind::BadRequest.error(format!("`limit` must be from 1 to {MAX_PAGE}")));
     }
     Ok(limit)
-}
-
-pub(super) async fn list(
-    State(daemon): Shared,
-    Parameters(listing): Parameters<Listing>,
-) -> Result<Json<Page>> {
-    let client = daemon.pool.get().await?;
-    let mut page = requests::list(
-        &client,
-        listing.state,
-        listing.cursor,
-        page_size(listing.limit)?,
-        listing.brief,
-    )
-    .await?;
-    if !listing.brief {
-        daemon.add_residue(&client, &mut page.requests).await?;
-    }
-    daemon.add_live_costs(&mut page.requests);
-    for answer in &mut page.requests {
-        daemon.explain_wait(answer);
-    }
-    Ok(Json(page))
 }
 
 pub(super) async fn cancel(State(daemon): Shared, Id(id): Id) -> Result<Json<Answer>> {
@@ -167,6 +146,31 @@ pub(super) async fn cancel(State(daemon): Shared, Id(id): Id) -> Result<Json<Ans
 
 pub(super) async fn retry(State(daemon): Shared, Id(id): Id) -> Result<Json<Answer>> {
     let mut answer = requests::retry(&*daemon.pool.get().await?, id).await?;
+    daemon.explain_wait(&mut answer);
+    Ok(Json(answer))
+}
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Approval {
+    /// The `digest` of the plan that the approver has looked at.
+    pub plan_digest: Option<String>,
+    pub wait: bool,
+}
+
+pub(super) async fn approve(
+    State(daemon): Shared,
+    Extension(caller): Extension<Caller>,
+    Id(id): Id,
+    body: axum::body::Bytes,
+) -> Result<Json<Answer>> {
+    let given = if body.trim_ascii().is_empty() { None } else { parse(&body)? };
+    let Approval { plan_digest, wait } = given.unwrap_or_default();
+    require_label("plan_digest", plan_digest.as_ref())?;
+    let mut answer = approvals::approve(&daemon, id, &caller.name, plan_digest).await?;
+    if wait {
+        return once_ended(&daemon, id).await.map(Json);
+    }
     daemon.explain_wait(&mut answer);
     Ok(Json(answer))
 }

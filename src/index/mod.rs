@@ -102,6 +102,11 @@ impl Index {
         })
     }
 
+    /// Returns once the files can be opened again.
+    pub fn close(self) -> Result<()> {
+        self.store.close().map(drop)
+    }
+
     pub fn row(&self, id: &RowId) -> Result<Option<RowRecord>> {
         self.store.get_in_block(id.bytes())?.map(|packed| self.unpack(&packed)).transpose()
     }

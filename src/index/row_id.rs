@@ -13,7 +13,9 @@ const INTEGER: u8 = 1;
 const UUID: u8 = 2;
 const SIGN: u64 = 1 << 63;
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(
+    Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
+)]
 pub struct RowId(Vec<u8>);
 
 impl RowId {

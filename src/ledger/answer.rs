@@ -301,6 +301,15 @@ pub enum Place {
 pub struct Filing {
     pub source: String,
     pub requested_by: String,
+    /// The token's name, or the database role.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub signed_in_as: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub awaiting: Option<Awaiting>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub approved_by: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub approved_at: Option<Timestamp>,
     pub idempotency_key: Option<String>,
     pub created_at: Timestamp,
     pub not_before: Timestamp,
@@ -320,6 +329,18 @@ pub struct Filing {
     pub removed: Vec<Target>,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Awaiting {
+    Approval,
+}
+
+impl Answer {
+    pub fn awaits_approval(&self) -> bool {
+        self.filing.as_ref().is_some_and(|filing| filing.awaiting.is_some())
+    }
+}
+
 impl Filing {
     /// For a request that is made now, and is due at once.
     pub fn now(source: &str, requested_by: &str) -> Self {
@@ -329,6 +350,10 @@ impl Filing {
         Self {
             source: source.to_owned(),
             requested_by: requested_by.to_owned(),
+            signed_in_as: None,
+            awaiting: None,
+            approved_by: None,
+            approved_at: None,
             idempotency_key: None,
             created_at: now,
             not_before: now,

@@ -34,6 +34,11 @@ pub struct Hold {
     pub reason: String,
     pub created_at: Timestamp,
     pub released_at: Option<Timestamp>,
+    /// The names of the tokens that placed and released it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub signed_in_as: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub released_by: Option<String>,
     /// The table in which a row that it covers cannot be found. All of that table is then held.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lost_in: Option<String>,
@@ -45,7 +50,7 @@ pub struct Hold {
     pub placed: Moment,
 }
 
-const COLUMNS: &str = "id, table_name, key, column_name, scope, reason, created_at, released_at, relation::oid, column_number, lost_in, placed_epoch, placed_position";
+const COLUMNS: &str = "id, table_name, key, column_name, scope, reason, created_at, released_at, signed_in_as, released_by, relation::oid, column_number, lost_in, placed_epoch, placed_position";
 
 impl Hold {
     /// For a reason, after what it covers.
@@ -72,6 +77,8 @@ fn hold(row: &Row) -> Result<Hold> {
         reason: row.get("reason"),
         created_at: row.get("created_at"),
         released_at: row.get("released_at"),
+        signed_in_as: row.get("signed_in_as"),
+        released_by: row.get("released_by"),
         lost_in: row.get("lost_in"),
         relation: row.get("relation"),
         column_number: row.get("column_number"),
@@ -105,10 +112,11 @@ pub async fn add(
     transaction: &Transaction<'_>,
     wanted: &[NewHold],
     reason: &str,
+    by: &str,
 ) -> Result<Vec<Hold>> {
     let insert = format!(
-        "INSERT INTO p2e2.holds (relation, table_name, key, column_name, scope, reason, placed_epoch, column_number)
-         SELECT $1::text::regclass, $1, $2, $3, $4, $5, epoch,
+        "INSERT INTO p2e2.holds (relation, table_name, key, column_name, scope, reason, signed_in_as, placed_epoch, column_number)
+         SELECT $1::text::regclass, $1, $2, $3, $4, $5, $6, epoch,
                 (SELECT attnum FROM pg_attribute WHERE attrelid = $1::text::regclass AND attname = (parse_ident($3))[1])
          FROM p2e2.meta RETURNING {COLUMNS}"
     );
@@ -116,7 +124,7 @@ pub async fn add(
     let mut holds = Vec::new();
     for NewHold { location: Location { table, key, column }, scope } in wanted {
         let row = transaction
-            .query_one(&insert, &[table, &&key[..], column, &name_of(scope), &reason])
+            .query_one(&insert, &[table, &&key[..], column, &name_of(scope), &reason, &by])
             .await?;
         holds.push(hold(&row)?);
     }
@@ -216,13 +224,14 @@ pub async fn superseded_by(client: &ClientWrapper, new: &Hold) -> Result<Option<
 }
 
 /// Releases a hold, and has the blocked requests planned again.
-pub async fn release(client: &mut ClientWrapper, id: Uuid) -> Result<Hold> {
+pub async fn release(client: &mut ClientWrapper, id: Uuid, by: &str) -> Result<Hold> {
     let transaction = client.transaction().await?;
     wait_for_erasures(&*transaction).await?;
     let update = format!(
-        "UPDATE p2e2.holds SET released_at = coalesce(released_at, now()) WHERE id = $1 RETURNING {COLUMNS}"
+        "UPDATE p2e2.holds SET released_at = coalesce(released_at, now()), released_by = CASE WHEN released_at IS NULL THEN $2 ELSE released_by END
+         WHERE id = $1 RETURNING {COLUMNS}"
     );
-    let released = transaction.query_opt(&update, &[&id]).await?;
+    let released = transaction.query_opt(&update, &[&id, &by]).await?;
     let released =
         hold(&released.ok_or_else(|| Kind::NotFound.error(format!("there is no hold {id}")))?)?;
     transaction.execute("DELETE FROM p2e2.held_rows WHERE hold = $1", &[&id]).await?;

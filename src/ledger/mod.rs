@@ -5,6 +5,7 @@ pub mod encoding;
 pub mod events;
 pub mod holds;
 mod location;
+pub mod members;
 pub mod origins;
 pub mod purges;
 pub mod receipts;
@@ -37,7 +38,7 @@ const FUNCTIONS: &str = include_str!("sql/functions.sql");
 const FORMAT: usize = MIGRATIONS.len();
 
 /// Every table of the newest format. `events` is mostly a view.
-pub const TABLES: [&str; 13] = [
+pub const TABLES: [&str; 14] = [
     "meta",
     "tables",
     "requests",
@@ -51,6 +52,7 @@ pub const TABLES: [&str; 13] = [
     "renames",
     "residue",
     "purges",
+    "members",
 ];
 
 /// The first key of p2e2's advisory locks: "p2e2" in ASCII.
@@ -122,6 +124,10 @@ impl Installation {
         }))
     }
 
+    pub fn has_newest_format(&self) -> bool {
+        self.format == FORMAT
+    }
+
     /// Creates the schema, or brings it to the newest format. Only the leader may.
     pub async fn ensure(client: &Client, pool: &Pool, found: Option<Self>) -> Result<Self> {
         let format = match found {
@@ -165,7 +171,13 @@ async fn log_progress(pool: &Pool, process: i32) -> std::convert::Infallible {
 }
 
 /// Tells the SQL functions about the configuration, and notes what has been renamed.
-pub async fn publish_settings(
+pub async fn publish_settings(client: &mut Client, config: &Config, model: &Model) -> Result<()> {
+    let transaction = client.transaction().await?;
+    write_settings(&transaction, config, model).await?;
+    Ok(transaction.commit().await?)
+}
+
+async fn write_settings(
     transaction: &Transaction<'_>,
     config: &Config,
     model: &Model,
@@ -175,6 +187,7 @@ pub async fn publish_settings(
     transaction
         .execute(limits, &[&erasure.grace.interval(), &erasure.max_pending.cast_signed()])
         .await?;
+    requests::approval::release_up_to(transaction, erasure.approve_above).await?;
     renames::note(transaction, model).await?;
     transaction.execute("DELETE FROM p2e2.tables", &[]).await?;
     for table in model.tables.iter().filter(|table| table.named) {

@@ -83,6 +83,7 @@ pub struct Purge {
     pub state: PurgeState,
     pub source: String,
     pub requested_by: String,
+    pub signed_in_as: Option<String>,
     pub created_at: Timestamp,
     pub started_at: Option<Timestamp>,
     pub finished_at: Option<Timestamp>,
@@ -99,12 +100,18 @@ fn purge(row: &Row) -> Result<Purge> {
 }
 
 /// Files one, unless one like it has yet to start, which will serve the same erasures.
-pub async fn file(client: &ClientWrapper, level: Level, source: &str, by: &str) -> Result<Uuid> {
+pub async fn file(
+    client: &ClientWrapper,
+    level: Level,
+    source: &str,
+    by: &str,
+    signed_in_as: Option<&str>,
+) -> Result<Uuid> {
     let insert = "
-        WITH waiting AS (SELECT id FROM p2e2.purges WHERE state = 'pending' AND started_at IS NULL AND (level, source, requested_by) = ($1, $2, $3) LIMIT 1 FOR SHARE),
-             new AS (INSERT INTO p2e2.purges (level, source, requested_by) SELECT $1, $2, $3 WHERE NOT EXISTS (TABLE waiting) RETURNING id)
+        WITH waiting AS (SELECT id FROM p2e2.purges WHERE state = 'pending' AND started_at IS NULL AND (level, source, requested_by, signed_in_as) IS NOT DISTINCT FROM ($1, $2, $3, $4) LIMIT 1 FOR SHARE),
+             new AS (INSERT INTO p2e2.purges (level, source, requested_by, signed_in_as) SELECT $1, $2, $3, $4 WHERE NOT EXISTS (TABLE waiting) RETURNING id)
         TABLE waiting UNION ALL TABLE new";
-    Ok(client.query_one(insert, &[&level.to_string(), &source, &by]).await?.get(0))
+    Ok(client.query_one(insert, &[&level.to_string(), &source, &by, &signed_in_as]).await?.get(0))
 }
 
 pub async fn get(client: &ClientWrapper, id: Uuid) -> Result<Purge> {

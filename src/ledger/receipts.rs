@@ -21,6 +21,13 @@ pub struct Body {
     pub state: State,
     pub source: String,
     pub requested_by: String,
+    /// The token's name or the database role, where `requested_by` is the caller's own word.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub signed_in_as: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub approved_by: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub approved_at: Option<Timestamp>,
     /// For a follow-up: the request whose work it finishes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub follows: Option<Uuid>,
@@ -66,6 +73,9 @@ impl Body {
             state: State::Done,
             source: "purge".into(),
             requested_by: purge.requested_by.clone(),
+            signed_in_as: purge.signed_in_as.clone(),
+            approved_by: None,
+            approved_at: None,
             follows: None,
             requested_at: purge.created_at,
             finished_at: purge.finished_at.unwrap_or_else(Timestamp::now),
@@ -235,9 +245,27 @@ pub async fn append(leader: &ClientWrapper, head: Head, bodies: &[Body]) -> Resu
 }
 
 pub async fn after(client: &ClientWrapper, seq: i64, limit: i64) -> Result<Vec<Receipt>> {
-    let select = "SELECT seq, request_id, body, previous, hash, seq > 1 AND seq = (SELECT pruned_seq + 1 FROM p2e2.meta)
-                  FROM p2e2.receipts WHERE seq > $1 ORDER BY seq LIMIT $2";
-    let rows = client.query(select, &[&seq, &limit]).await?;
+    select(client, "seq > $1 ORDER BY seq LIMIT $2", &[&seq, &limit]).await
+}
+
+/// The newest first.
+pub async fn before(client: &ClientWrapper, seq: i64, limit: i64) -> Result<Vec<Receipt>> {
+    select(client, "seq < $1 ORDER BY seq DESC LIMIT $2", &[&seq, &limit]).await
+}
+
+pub async fn of_request(client: &ClientWrapper, request: Uuid) -> Result<Vec<Receipt>> {
+    select(client, "request_id = $1", &[&request]).await
+}
+
+async fn select(
+    client: &ClientWrapper,
+    condition: &str,
+    parameters: &[&(dyn tokio_postgres::types::ToSql + Sync)],
+) -> Result<Vec<Receipt>> {
+    let select = format!(
+        "SELECT seq, request_id, body, previous, hash, seq > 1 AND seq = (SELECT pruned_seq + 1 FROM p2e2.meta) FROM p2e2.receipts WHERE {condition}"
+    );
+    let rows = client.query(&select, parameters).await?;
     let receipt = |row: &tokio_postgres::Row| Receipt {
         seq: row.get(0),
         request_id: row.get(1),

@@ -117,6 +117,20 @@ impl History {
         Ok(Self(entries))
     }
 
+    /// With every other name that a table of this name has had.
+    pub fn names_of(&self, table: String) -> Vec<String> {
+        let mut names = vec![table];
+        let renames = self.0.iter().flat_map(|entry| &entry.migration);
+        for (old, renamed) in renames.clone().chain(renames.rev()) {
+            match (names.contains(old), names.contains(&renamed.to)) {
+                (true, false) => names.push(renamed.to.clone()),
+                (false, true) => names.push(old.clone()),
+                _ => {}
+            }
+        }
+        names
+    }
+
     /// What has become of a place that the receipt with this number lists.
     pub fn today(&self, location: &Location, receipt: i64) -> Today {
         let mut location = location.clone();

@@ -13,7 +13,8 @@ const ADVISORY_KEY: i32 = 16_185_446;
 
 /// Removes them from every table that awaits a rewrite. The trigger slows each write, and the log grows.
 pub async fn remove_all(engine: &Engine) -> Result<()> {
-    let maintenance = Maintenance::connect(&engine.services.pool, &engine.services.config).await?;
+    let config = engine.services.config();
+    let maintenance = Maintenance::connect(&engine.services.pool, &config).await?;
     let client = &maintenance.client;
     let is_installed = "SELECT FROM pg_extension WHERE extname = 'pg_repack'";
     if client.query_opt(is_installed, &[]).await?.is_none() {

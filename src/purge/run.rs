@@ -70,7 +70,8 @@ pub async fn run(
     purge: &Purge,
     own_state: impl Future<Output = Result<bool>>,
 ) -> Result<Option<Purge>> {
-    let maintenance = Maintenance::connect(&engine.services.pool, &engine.services.config).await?;
+    let config = engine.services.config();
+    let maintenance = Maintenance::connect(&engine.services.pool, &config).await?;
     let client = &maintenance.client;
     let started = purges::start(client, purge.id).await?;
     let through = receipts::head(client).await?.seq;
@@ -142,7 +143,7 @@ impl Run<'_> {
 
     /// A purge that nobody asked for begins nothing outside its hours.
     fn require_open_window(&self) -> Result<()> {
-        match &self.engine.services.config.purge.within {
+        match &self.engine.services.config().purge.within {
             Within::Hours(hours)
                 if self.purge.source == SCHEDULE && !hours.contains(Timestamp::now()) =>
             {
@@ -168,7 +169,7 @@ impl Run<'_> {
                 view.require_right_to_refresh()?;
                 self.require_open_window()?;
                 if !view.has_unique_index {
-                    let limit = self.engine.services.config.purge.max_rewrite_mb;
+                    let limit = self.engine.services.config().purge.max_rewrite_mb;
                     Files::of(&self.maintenance.client, view.oid).await?.require_within(limit)?;
                 }
                 self.maintenance.refresh(view).await.map(|()| Method::Refresh)
@@ -287,7 +288,7 @@ impl Run<'_> {
     /// It has succeeded only if none of the relation's files is the one that it was.
     async fn rewrite(&self, relation: &Relation, horizon: &Horizon) -> Result<Method> {
         let client = &self.maintenance.client;
-        let config = &self.engine.services.config;
+        let config = &self.engine.services.config();
         leftovers::remove(&self.maintenance, relation).await?;
         client.batch_execute("SET lock_timeout = '3s'").await?;
         let before = Files::of(client, relation.oid).await?;
@@ -334,7 +335,7 @@ impl Run<'_> {
         let Some(name) = relation.present_name(client).await? else { return Ok(()) };
         let note_wait =
             |reason: String| async move { purges::note_wait(client, id, Some(&reason)).await };
-        let config = &self.engine.services.config;
+        let config = &self.engine.services.config();
         let result = repack::rewrite(client, config, &name, note_wait).await;
         purges::note_wait(client, id, None).await?;
         result

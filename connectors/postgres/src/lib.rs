@@ -20,4 +20,4 @@ pub use connect::Limits;
 pub use conninfo::ConnectInfo;
 pub use error::{Error, ErrorClass};
 pub use private_server::PrivateServer;
-pub use replication::{NewSlot, Replication};
+pub use replication::{NewSlot, Replication, Source};

@@ -28,6 +28,13 @@ pub struct Replication {
     _tunnel: Option<Tunnel>,
 }
 
+/// What a session streams from.
+#[derive(Clone, Copy)]
+pub struct Source<'a> {
+    pub slot: &'a str,
+    pub publication: &'a str,
+}
+
 /// A slot that has just been created.
 pub struct NewSlot {
     /// The stream starts here, and the snapshot shows every earlier commit.
@@ -37,12 +44,15 @@ pub struct NewSlot {
 }
 
 impl Replication {
-    /// Connects to the primary. The slot and the publication are both called `name`. Streaming
-    /// will resume at `position`, which must already be stored durably.
-    pub async fn connect(info: &ConnectInfo, name: &str, position: u64) -> Result<Self, Error> {
+    /// Connects to the primary. Streaming will resume at `position`, which must already be stored durably.
+    pub async fn connect(
+        info: &ConnectInfo,
+        source: Source<'_>,
+        position: u64,
+    ) -> Result<Self, Error> {
         let mut failure = Error::new(ErrorClass::Unavailable, "no server is a primary");
         for server in &info.servers {
-            let opening = Self::reach(info, server, name, position);
+            let opening = Self::reach(info, server, source, position);
             match tokio::time::timeout(info.connect_timeout, opening).await {
                 Ok(Ok(Some(primary))) => return Ok(primary),
                 Ok(Ok(None)) => {}
@@ -59,10 +69,10 @@ impl Replication {
     async fn reach(
         info: &ConnectInfo,
         server: &Server,
-        name: &str,
+        source: Source<'_>,
         position: u64,
     ) -> Result<Option<Self>, Error> {
-        let attempt = |transport| Self::attempt(info, server, transport, name, position);
+        let attempt = |transport| Self::attempt(info, server, transport, source, position);
         let attempts = info.tls.attempts(server);
         let first = match attempt(attempts.first).await {
             Ok(session) => return Ok(session),
@@ -80,7 +90,7 @@ impl Replication {
         info: &ConnectInfo,
         server: &Server,
         transport: Transport,
-        name: &str,
+        source: Source<'_>,
         position: u64,
     ) -> Result<Option<Self>, Error> {
         let tunnel = match transport {
@@ -89,11 +99,12 @@ impl Replication {
         };
         let host =
             tunnel.as_ref().map_or_else(|| server.destination(), |tunnel| tunnel.folder.clone());
-        let config = session_config(info, &host, name)
+        let config = session_config(info, &host, source)
             .with_port(server.port)
             .with_start_lsn(Lsn::from_u64(position));
         let client = ReplicationClient::connect_gated(config).await?;
-        let mut session = Self { client, slot: name.to_owned(), charset: None, _tunnel: tunnel };
+        let mut session =
+            Self { client, slot: source.slot.to_owned(), charset: None, _tunnel: tunnel };
 
         session.client.simple_query(LIFT_TRANSACTION_TIMEOUT).await?;
         session.client.simple_query(sql::SEND_BYTES_UNCHECKED).await?;
@@ -176,12 +187,12 @@ impl Drop for Replication {
     }
 }
 
-fn session_config(info: &ConnectInfo, host: &str, name: &str) -> ReplicationConfig {
+fn session_config(info: &ConnectInfo, host: &str, source: Source<'_>) -> ReplicationConfig {
     // The client does not normalise passwords as SCRAM requires.
     let password = info.password.as_deref().unwrap_or_default();
     let password = stringprep::saslprep(password).unwrap_or(password.into());
-    let quoted = sql::ident(name);
-    ReplicationConfig::new(host, &info.user, password, &info.database, &quoted, quoted.as_str())
+    let (slot, publication) = (sql::ident(source.slot), sql::ident(source.publication));
+    ReplicationConfig::new(host, &info.user, password, &info.database, &slot, publication.as_str())
         .with_options(format!("{} {PRINTING} {UNLIMITED}", info.options))
         .with_application_name(&info.application_name)
         .with_status_interval(Duration::from_millis(500))

@@ -9,7 +9,6 @@ use crate::config::{Config, Kafka};
 use crate::error::Result;
 use crate::follow::publication;
 use crate::follow::server::{ServerState, Slot};
-use crate::ids::Oid;
 use crate::ledger::Installation;
 
 /// What this role may do, and what the server has.
@@ -63,7 +62,7 @@ impl Report {
             return self.debezium(client, kafka, model).await;
         }
         self.publication(client, &name, model, server, &readiness).await?;
-        self.slot(client, &name, server, &readiness).await
+        self.slot(client, &server.own_slot(config), server, &readiness).await
     }
 
     async fn schema(&mut self, client: &Client, readiness: &Readiness) {
@@ -105,14 +104,7 @@ impl Report {
         server: &ServerState,
         readiness: &Readiness,
     ) -> Result<()> {
-        let select = "SELECT ARRAY(SELECT c.oid::regclass::text FROM pg_class c LEFT JOIN pg_publication p ON pubname = $2
-                      WHERE c.oid = ANY($1) AND NOT EXISTS (SELECT FROM pg_publication_rel WHERE (prpubid, prrelid) = (p.oid, c.oid))
-                        AND NOT (pg_has_role(relowner, 'USAGE') AND coalesce(pg_has_role(pubowner, 'USAGE'), $3)) ORDER BY 1)";
-        let followed: Vec<Oid> = model.followed().map(|table| table.oid).collect();
-        let row = client
-            .query_one(select, &[&followed, &name, &readiness.may_create_in_database])
-            .await?;
-        let unpublishable: Vec<String> = row.get(0);
+        let unpublishable = publication::unpublishable(client, name, model).await?;
         if unpublishable.is_empty() {
             return Ok(());
         }

@@ -18,7 +18,7 @@ use tokio_postgres::Client;
 use super::indexes::{self, MissingIndex};
 use crate::catalog::personal::looks_personal;
 use crate::catalog::{Action, Column, Effect, Model, Table, coverage, outlines};
-use crate::config::Config;
+use crate::config::{Config, Role};
 use crate::error::Result;
 use crate::follow::server::ServerState;
 use crate::ids::{Oid, TableId};
@@ -60,6 +60,7 @@ pub async fn check(
         report.first_start(client, config, &model, &server).await?;
     }
     report.encoding(server.encoding);
+    report.access(config);
 
     begin("looking at the tables");
     for table in &model.tables {
@@ -198,6 +199,18 @@ impl Report {
             self.add(Topic::KeptColumns, format!(
                 "{name}: these count as kept and go only with their row, being NOT NULL without an `erase` action, or referenced: {list}"
             ));
+        }
+    }
+
+    fn access(&mut self, config: &Config) {
+        let tokens = &config.http.tokens;
+        self.errors
+            .extend(tokens.iter().filter_map(|it| Some(it.token.as_ref().err()?.to_string())));
+        let may_approve = |role: &Role| matches!(role, Role::Approve | Role::Admin);
+        if config.erasure.approve_above.is_some()
+            && !tokens.iter().any(|it| it.roles.iter().any(may_approve))
+        {
+            self.add(Topic::Other, "approve_above is set, and nobody may approve their own request; add [[http.tokens]] with the role approve".into());
         }
     }
 

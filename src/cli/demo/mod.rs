@@ -69,7 +69,7 @@ pub async fn demo(serve: bool, listen: Option<SocketAddr>) -> Result<Succeeded> 
         shop::show(&shop).await?;
         if serve {
             let token =
-                stored_token(&social.daemon.config).map_err(file_error(social.folder.path()))?;
+                stored_token(&social.daemon.config()).map_err(file_error(social.folder.path()))?;
             say!(
                 "\nThe dashboard of the running example is at http://{}/\nSign in with the token {token}\nTraffic is running. Ctrl-C stops it and removes everything.",
                 social.address
@@ -123,7 +123,7 @@ impl Stage {
     /// `arguments` is how the command line would name the target.
     async fn erase(&self, arguments: &str, target: Value) -> Result<()> {
         say!("\n$ p2e2 erase {arguments} --wait");
-        let client = Client::new(&self.daemon.config, false)?;
+        let client = Client::new(&self.daemon.config(), None, false)?;
         let request = json!({ "targets": [target], "now": true, "wait": true });
         let answer: Answer = client.post("/v1/requests", &request).await?;
         client.show(&answer, render::answer);

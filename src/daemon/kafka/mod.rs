@@ -18,7 +18,7 @@ use crate::error::Result;
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 pub fn start(daemon: &Arc<Daemon>, engine: &Arc<Engine>, tasks: &mut JoinSet<Result<()>>) {
-    let Some(kafka) = &engine.services.config.kafka else { return };
+    let Some(kafka) = &engine.services.config().kafka else { return };
     let settings = kafka.client(&engine.services.name);
     if let Some(topic) = kafka.events.clone() {
         let daemon = daemon.clone();

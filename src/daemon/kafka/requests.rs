@@ -166,6 +166,6 @@ async fn file(daemon: &Daemon, record: &Record, body: &[u8]) -> Result<()> {
         record.timestamp.unwrap_or(0)
     );
     request.idempotency_key.get_or_insert(place);
-    request.file(daemon, "kafka").await?;
+    request.file(daemon, intake::Source { name: "kafka", signed_in_as: None }).await?;
     Ok(())
 }

@@ -120,7 +120,12 @@ impl Pace {
 impl Follower {
     pub(super) async fn follow_debezium(&mut self, kafka: &Kafka) -> Result<()> {
         let gap = self.prepare_for_topics(kafka).await?;
-        let mut partitions = Partitions::new(kafka, &self.services.name, &self.writer.checkpoint)?;
+        let mut own = kafka.clone();
+        if let Some(member) = &self.services.config().state.member {
+            own.group =
+                Some(format!("{}_{member}", kafka.group.as_ref().unwrap_or(&self.services.name)));
+        }
+        let mut partitions = Partitions::new(&own, &self.services.name, &self.writer.checkpoint)?;
         if gap.is_some() {
             // What the topics hold may come from a history that the database no longer has.
             partitions.skip_to_end()?;
@@ -382,7 +387,8 @@ impl Follower {
 
 /// Shards can share topics.
 fn is_ours(follower: &Follower, source: &Source) -> bool {
-    let connector = follower.services.config.debezium().and_then(|kafka| kafka.connector.as_ref());
+    let config = follower.services.config();
+    let connector = config.debezium().and_then(|kafka| kafka.connector.as_ref());
     source.db == follower.writer.meta.server.database
         && connector.is_none_or(|name| *name == source.name)
 }

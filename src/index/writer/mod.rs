@@ -17,6 +17,7 @@ use p2e2_change::{Change, Relation};
 pub(super) use rows::{mark_new_key, touch};
 use uuid::Uuid;
 
+use super::ErasedCell;
 use super::census::Census;
 use super::encoding::encode;
 use super::forwards::ChangeId;
@@ -65,6 +66,9 @@ pub struct Writer {
     has_stored_deletions: bool,
     removals: Vec<Removal>,
     removed_bytes: usize,
+    /// Whether to collect the fingerprints that p2e2's own transactions replace.
+    pub notes_erased: bool,
+    erased: Vec<ErasedCell>,
     pub(super) touched: Touched,
 }
 
@@ -109,6 +113,7 @@ pub struct OldValue {
 }
 
 /// A derived cell that p2e2 has rebuilt.
+#[derive(serde::Serialize, serde::Deserialize)]
 pub struct Rebuilt {
     pub row: RowId,
     pub column: ColumnNumber,
@@ -139,6 +144,8 @@ impl Writer {
             has_stored_deletions: true,
             removals: Vec::new(),
             removed_bytes: 0,
+            notes_erased: false,
+            erased: Vec::new(),
             touched: Touched::default(),
         })
     }
@@ -380,6 +387,14 @@ impl Writer {
             layout.adopt(&relation);
         }
         self.relations.insert(relation.table, relation);
+    }
+
+    pub fn take_erased(&mut self) -> Vec<ErasedCell> {
+        std::mem::take(&mut self.erased)
+    }
+
+    pub fn is_in_own_transaction(&self) -> bool {
+        self.transaction.is_some_and(|transaction| transaction.is_own)
     }
 
     /// The current transaction is one of p2e2's own erasures.

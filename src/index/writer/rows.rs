@@ -9,7 +9,7 @@ use crate::ids::{Attribute, ColumnNumber, List, Oid};
 use crate::index::departed::Departure;
 use crate::index::layout::{CellChange, CellChanges, Layout, LocatorPart, Slot, SlotId};
 use crate::index::record::WHOLE_ROW;
-use crate::index::{ChangeId, RowId, RowRecord, stamping};
+use crate::index::{ChangeId, ErasedCell, RowId, RowRecord, stamping};
 use crate::stamp::Moment;
 
 /// Roughly the memory that a removed value takes beside its text.
@@ -159,6 +159,9 @@ impl Writer {
         self.pending.forward_key(&mut row, layout.separate_key_in(new), now.change_id());
         let under_same_key = if former_id.is_none() { before } else { None };
         touch(&mut self.touched, layout, under_same_key, &row);
+        if let Some(before) = under_same_key.filter(|_| now.is_own && self.notes_erased) {
+            self.erased.extend(erased_cells(&id, before, changed_columns(layout, before, &row)));
+        }
         self.pending.replace(layout, &id, replaced.as_ref(), Some(&row))?;
 
         // A partition without FULL identity sends no old row, but the index knows what was there.
@@ -188,6 +191,9 @@ impl Writer {
             let mut updated = stamping::updated(layout, &first, &cell_changes, now.stamp);
             updated.key.clone_from(&second.key);
             return self.pending.replace(layout, &id, Some(second), Some(&updated));
+        }
+        if let Some(row) = row.as_ref().filter(|_| now.is_own && self.notes_erased) {
+            self.erased.extend(erased_cells(&id, row, row.hashed_columns()));
         }
         self.pending.index.latest.note_deletion(&id, now.stamp.latest);
         self.touched.insert(Attribute { table, column: WHOLE_ROW });
@@ -239,6 +245,18 @@ impl Writer {
         }
         self.removals.push(Removal { change: now.change_id(), table, values, record, nulled });
     }
+}
+
+fn erased_cells(
+    id: &RowId,
+    before: &RowRecord,
+    columns: impl Iterator<Item = ColumnNumber>,
+) -> impl Iterator<Item = ErasedCell> {
+    columns.map(|column| ErasedCell {
+        row: id.clone(),
+        column,
+        fingerprint: before.cell(column).fingerprint,
+    })
 }
 
 /// Whether what this change removes counts as the application's erasure.

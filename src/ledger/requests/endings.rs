@@ -109,8 +109,8 @@ pub async fn store_finished(
     };
     let insert = "
         INSERT INTO p2e2.requests (id, state, source, requested_by, idempotency_key, targets, missing, solver, ignore_age, history, plan_digest,
-                                   filed_epoch, created_at, not_before, deadline, result, stays, relations, urgent, attempts, finished_at, finished_position)
-        VALUES ($1, 'done', $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $12, $13, $14, $15, $16, true, 1, greatest(clock_timestamp(), $12),
+                                   filed_epoch, created_at, not_before, deadline, result, stays, relations, signed_in_as, urgent, attempts, finished_at, finished_position)
+        VALUES ($1, 'done', $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $12, $13, $14, $15, $16, $17, true, 1, greatest(clock_timestamp(), $12),
                 pg_current_wal_insert_lsn() - '0/0')
         RETURNING finished_at";
     let Ending { job, filed, verdict, relations } = ending;
@@ -141,6 +141,7 @@ pub async fn store_finished(
                 &result,
                 &stays,
                 relations,
+                &filing.signed_in_as,
             ],
         )
         .await?;

@@ -42,6 +42,8 @@ impl Job {
             reason: None,
             attempts: 0,
             plan_digest: None,
+            approved_reach: Vec::new(),
+            awaiting_reach: Vec::new(),
             noted: None,
             filer_wrote: false,
             origins: Vec::new(),
@@ -100,6 +102,10 @@ pub struct Filed {
     pub reason: Option<String>,
     pub attempts: i32,
     pub plan_digest: Option<String>,
+    /// The tables and columns that approvers have seen in its plan.
+    pub approved_reach: Vec<String>,
+    /// Those that the next approval would cover in any case.
+    pub awaiting_reach: Vec<String>,
     /// What its targets owned and were tied to while it waited.
     pub noted: Option<Removed>,
     /// The transaction that filed it had already written its row.
@@ -114,6 +120,7 @@ pub struct Filed {
 }
 
 const JOB: &str = "id, state, reason, attempts, targets, solver, ignore_age, plan_digest, removed, missing, noted, lost, filer_wrote, filed_epoch, filed_position,
+                   coalesce(approved_reach, '{}') AS approved_reach, coalesce(awaiting_reach, '{}') AS awaiting_reach,
                    CASE WHEN (origins->'home')::int8 = tableoid::int8 THEN origins END AS origins";
 
 #[derive(Default, serde::Deserialize)]
@@ -152,6 +159,8 @@ fn job(row: &Row, model: &Model) -> Result<Job> {
             reason: row.get("reason"),
             attempts: row.get("attempts"),
             plan_digest: row.get("plan_digest"),
+            approved_reach: row.get("approved_reach"),
+            awaiting_reach: row.get("awaiting_reach"),
             noted: json(row, "noted")?,
             filer_wrote: row.get("filer_wrote"),
             origins,
@@ -165,7 +174,7 @@ fn job(row: &Row, model: &Model) -> Result<Job> {
 /// Locks those of the requests that have not ended meanwhile.
 pub async fn claim(client: &ClientWrapper, model: &Model, ids: &[Uuid]) -> Result<Vec<Job>> {
     let select = format!(
-        "SELECT {JOB}, {FILING} FROM p2e2.requests WHERE id = ANY($1) AND (state = 'pending' OR retry_at IS NOT NULL) ORDER BY seq FOR NO KEY UPDATE"
+        "SELECT {JOB}, {FILING} FROM p2e2.requests WHERE id = ANY($1) AND (state = 'pending' AND awaiting_steps IS NULL OR retry_at IS NOT NULL) ORDER BY seq FOR NO KEY UPDATE"
     );
     client
         .query(&client.prepare_cached(&select).await?, &[&ids])
@@ -184,7 +193,7 @@ pub async fn waiting(
 ) -> Result<Vec<Job>> {
     let select = format!(
         "SELECT {JOB}, {FILING} FROM p2e2.requests
-         WHERE state = 'pending' AND (NOT urgent OR not_before > now() OR attempts > 0) AND {} ORDER BY deadline LIMIT $2",
+         WHERE state = 'pending' AND awaiting_steps IS NULL AND (NOT urgent OR not_before > now() OR attempts > 0) AND {} ORDER BY deadline LIMIT $2",
         if id.is_some() { "id = $1" } else { "$1::uuid IS NULL AND NOT is_deferred" }
     );
     client
@@ -256,7 +265,7 @@ pub async fn note(client: &ClientWrapper, id: Uuid, noted: &Removed) -> Result<(
 /// Blocks the request at once, and for good.
 pub async fn mark_lost(client: &ClientWrapper, id: Uuid, why: &str) -> Result<()> {
     let update = format!(
-        "UPDATE p2e2.requests SET lost = $2, reason = $2, state = 'blocked', result = NULL WHERE id = $1 AND {OPEN_WITH_ROWS}"
+        "UPDATE p2e2.requests SET lost = $2, reason = $2, state = 'blocked', result = NULL, awaiting_steps = NULL WHERE id = $1 AND {OPEN_WITH_ROWS}"
     );
     client.execute(&update, &[&id, &why]).await?;
     Ok(())

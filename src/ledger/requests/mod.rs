@@ -1,8 +1,10 @@
 //! `p2e2.requests`: one queue for every source of requests.
 
+pub mod approval;
 mod deferred;
 mod endings;
 mod jobs;
+mod listing;
 
 use deadpool_postgres::ClientWrapper;
 pub use deferred::file_deferred;
@@ -13,6 +15,7 @@ pub use jobs::{
     Filed, Job, Retargeted, claim, mark_lost, note, open_job, open_of_users, open_with_rows,
     retarget, unnoted, waiting,
 };
+pub use listing::{Filter, Page, list};
 use serde::Serialize;
 use tokio_postgres::Row;
 use tokio_postgres::error::SqlState;
@@ -21,7 +24,7 @@ use uuid::Uuid;
 
 use super::encoding::storable;
 use super::receipts::Body;
-use super::{Answer, Filing, Missing, Removed, State, Target, Verdict, moment, name_of};
+use super::{Answer, Awaiting, Filing, Missing, Removed, State, Target, Verdict, moment, name_of};
 use crate::catalog::Key;
 use crate::error::{Kind, Result};
 use crate::ids::Oid;
@@ -43,14 +46,20 @@ pub struct Options {
     pub idempotency_key: Option<String>,
     pub plan_digest: Option<String>,
     pub missing: Vec<Missing>,
+    pub signed_in_as: Option<String>,
 }
 
-const FILING: &str = "source, requested_by, idempotency_key, created_at, not_before, deadline, finished_at, follows, is_deferred, history, removed->'targets' AS app_targets";
+const FILING: &str = "source, requested_by, idempotency_key, created_at, not_before, deadline, finished_at, follows, is_deferred, history, removed->'targets' AS app_targets,
+                      signed_in_as, state = 'pending' AND awaiting_steps IS NOT NULL AS awaits_approval, approved_by, approved_at";
 
 fn filing(row: &Row) -> Result<Filing> {
     Ok(Filing {
         source: row.get("source"),
         requested_by: row.get("requested_by"),
+        signed_in_as: row.get("signed_in_as"),
+        awaiting: row.get::<_, bool>("awaits_approval").then_some(Awaiting::Approval),
+        approved_by: row.get("approved_by"),
+        approved_at: row.try_get("approved_at")?,
         idempotency_key: row.get("idempotency_key"),
         created_at: row.try_get("created_at")?,
         not_before: row.try_get("not_before")?,
@@ -192,38 +201,6 @@ pub async fn has_key(client: &ClientWrapper, idempotency_key: &str) -> Result<bo
     Ok(client.query_one(&client.prepare_cached(select).await?, &[&idempotency_key]).await?.get(0))
 }
 
-#[derive(Serialize, serde::Deserialize)]
-pub struct Page {
-    pub requests: Vec<Answer>,
-    /// The `cursor` for the next page.
-    pub next: Option<i64>,
-}
-
-/// The newest requests before `cursor`. `brief` leaves out steps.
-pub async fn list(
-    client: &ClientWrapper,
-    state: Option<State>,
-    cursor: Option<i64>,
-    limit: usize,
-    brief: bool,
-) -> Result<Page> {
-    let select = format!(
-        "SELECT id, seq, state, reason, CASE WHEN $4 THEN result - 'steps' ELSE result END AS result, targets,
-                stays, CASE WHEN NOT $4 THEN {RECEIPT} END AS receipt, {FILING}
-         FROM p2e2.requests WHERE ($1::text IS NULL OR state = $1) AND seq < $2 ORDER BY seq DESC LIMIT $3"
-    );
-    let mut rows = client
-        .query(
-            &select,
-            &[&state.map(name_of), &cursor.unwrap_or(i64::MAX), &(limit as i64 + 1), &brief],
-        )
-        .await?;
-    let has_more = rows.len() > limit;
-    rows.truncate(limit);
-    let next = if has_more { rows.last().map(|row| row.get("seq")) } else { None };
-    Ok(Page { requests: rows.iter().map(answer).collect::<Result<_>>()?, next })
-}
-
 pub async fn cancel(client: &ClientWrapper, id: Uuid) -> Result<Answer> {
     let cancel = "UPDATE p2e2.requests SET state = 'cancelled', finished_at = now(), retry_at = NULL, result = NULL, reason = NULL, noted = NULL
                   WHERE id = $1 AND state IN ('pending', 'blocked', 'failed')";
@@ -240,7 +217,7 @@ pub async fn withdraw(client: &ClientWrapper, keys: &[String], reason: &str) -> 
 
 pub async fn retry(client: &ClientWrapper, id: Uuid) -> Result<Answer> {
     let retry = "UPDATE p2e2.requests SET state = 'pending', urgent = true, not_before = least(not_before, now()),
-                        finished_at = NULL, retry_at = NULL, result = NULL, reason = NULL
+                        finished_at = NULL, retry_at = NULL, result = NULL, reason = NULL, awaiting_steps = NULL
                  WHERE id = $1 AND state IN ('pending', 'blocked', 'failed')";
     change(client, id, retry, State::Pending).await
 }
@@ -303,8 +280,7 @@ pub async fn ready(
     let columns = "id, deadline, attempts, CASE WHEN $3 THEN retry_at END AS postponed, greatest(jsonb_array_length(targets), 1) AS targets,
                    CASE WHEN plan_digest IS NULL THEN concat(solver, ' ', source = 'retention', ' ', source IN ('application', 'follow_up'), ' ',
                         CASE WHEN attempts > 0 THEN seq / (1024 >> 2 * least(attempts, 5)) END) ELSE id::text END AS batch";
-    let is_due =
-        "state = 'pending' AND not_before <= now() AND (retry_at IS NULL OR retry_at <= now())";
+    let is_due = "state = 'pending' AND awaiting_steps IS NULL AND not_before <= now() AND (retry_at IS NULL OR retry_at <= now())";
     let may_run = format!("{is_due} AND NOT is_deferred");
     let select = format!(
         "(SELECT {columns}, 1 AS turn FROM p2e2.requests WHERE {may_run} AND urgent AND source <> 'retention' ORDER BY deadline LIMIT $2)
@@ -323,7 +299,7 @@ pub async fn ready(
     let next = "SELECT ceil(extract(epoch FROM min(due) - now()) * 1000)::int8 FROM (
                     (SELECT deadline FROM p2e2.requests WHERE state = 'pending' AND NOT is_deferred AND urgent AND deadline > now() ORDER BY deadline LIMIT 1)
                     UNION ALL
-                    (SELECT deadline - $1::int8 * interval '1 ms' FROM p2e2.requests WHERE state = 'pending' AND NOT is_deferred AND NOT urgent ORDER BY deadline LIMIT 1)
+                    (SELECT deadline - $1::int8 * interval '1 ms' FROM p2e2.requests WHERE state = 'pending' AND NOT is_deferred AND NOT urgent AND awaiting_steps IS NULL ORDER BY deadline LIMIT 1)
                     UNION ALL SELECT min(retry_at) FROM p2e2.requests) times(due) WHERE due > now()";
     let select = client.prepare_cached(&select).await?;
     let next = client.prepare_cached(next).await?;

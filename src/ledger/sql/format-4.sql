@@ -5,8 +5,40 @@ SET LOCAL statement_timeout = 0;
 ALTER TABLE p2e2.requests
     -- Once it is done: its rows of p2e2.residue, and where the log stood. NULL before format 4.
     ADD relations oid[],
-    ADD finished_position bigint;
+    ADD finished_position bigint,
+    -- The token's name or the database role, where `requested_by` is the caller's own word.
+    ADD signed_in_as text,
+    -- Its plan has been held against `approve_above`.
+    ADD is_screened boolean NOT NULL DEFAULT false,
+    -- While it awaits approval: the size of the plan in `result`, and its tables and columns.
+    ADD awaiting_steps bigint,
+    ADD awaiting_reach text[],
+    ADD approved_by text,
+    ADD approved_at timestamptz,
+    ADD approved_reach text[];
 CREATE INDEX ON p2e2.requests (follows) WHERE follows IS NOT NULL;
+
+ALTER TABLE p2e2.holds ADD signed_in_as text, ADD released_by text;
+
+-- The daemons that keep an index of their own.
+CREATE TABLE p2e2.members (
+    name text PRIMARY KEY,
+    -- NULL where Debezium feeds it.
+    slot text,
+    -- Where others fetch its index, and the certificate that it shows there.
+    address text,
+    certificate bytea,
+    -- Its index: `missing`, `outdated` or `current`.
+    standing text NOT NULL DEFAULT 'missing',
+    is_ready boolean NOT NULL DEFAULT false,
+    rules_digest text,
+    indexed_position bigint NOT NULL DEFAULT 0,
+    lag_seconds float8 NOT NULL DEFAULT 0,
+    -- As the leader, it has done all that the log up to here calls for.
+    handled_epoch int NOT NULL DEFAULT 0,
+    handled_position bigint NOT NULL DEFAULT 0,
+    seen_at timestamptz NOT NULL DEFAULT now()
+);
 
 -- A row for each table and materialized view that has been erased in. Positions are the numbers of
 -- receipts: `files_through = 7` says that nothing which receipts 1 to 7 erased is in its files.
@@ -52,6 +84,7 @@ CREATE TABLE p2e2.purges (
     -- `http`, or `schedule` if nobody asked.
     source text NOT NULL,
     requested_by text NOT NULL,
+    signed_in_as text,
     created_at timestamptz NOT NULL DEFAULT clock_timestamp(),
     started_at timestamptz,
     finished_at timestamptz,

@@ -45,15 +45,15 @@ BEGIN
     IF (SELECT max(seq) - min(seq) + 1 FROM p2e2.requests WHERE state = 'pending' AND NOT is_deferred) >= settings.max_pending
        AND EXISTS (SELECT FROM p2e2.requests WHERE state = 'pending' AND NOT is_deferred OFFSET settings.max_pending - 1)
        AND NOT EXISTS (SELECT FROM p2e2.requests WHERE idempotency_key = options->>'idempotency_key') THEN
-        RAISE 'the limit of % pending requests is reached; wait, or raise [erasure] max_pending', settings.max_pending
+        RAISE 'the limit of % pending requests is reached; wait, or raise [erasure] max_pending. Those that await approval count too', settings.max_pending
             USING ERRCODE = 'program_limit_exceeded';
     END IF;
     INSERT INTO p2e2.requests (source, requested_by, targets, solver, ignore_age, history, plan_digest, idempotency_key,
-                               urgent, filed_epoch, not_before, deadline, missing, filer_wrote, origins)
+                               urgent, filed_epoch, not_before, deadline, missing, filer_wrote, origins, signed_in_as)
     VALUES (source, requested_by, targets, options->>'solver', coalesce((options->>'ignore_age')::boolean, false),
             (options->>'history')::boolean, options->>'plan_digest', options->>'idempotency_key', skips_grace OR settings.grace = '0', settings.epoch,
             start, CASE WHEN skips_grace THEN start ELSE start + settings.grace END,
-            options->'missing', coalesce((options->>'filer_wrote')::boolean, false), p2e2.origins(targets))
+            options->'missing', coalesce((options->>'filer_wrote')::boolean, false), p2e2.origins(targets), options->>'signed_in_as')
     ON CONFLICT (idempotency_key) DO NOTHING
     RETURNING id INTO filed;
     IF filed IS NOT NULL THEN
@@ -113,7 +113,7 @@ BEGIN
         'sql', coalesce(nullif(current_setting('role'), 'none'), session_user), jsonb_build_array(target),
         CASE WHEN locator IS NULL THEN '[]' ELSE jsonb_build_array(jsonb_build_array(relation::regclass::oid::int8, locator)) END,
         -- A row that row security may hide is not known to be missing.
-        jsonb_strip_nulls(jsonb_build_object('filer_wrote', filer_wrote, 'history', history,
+        jsonb_strip_nulls(jsonb_build_object('filer_wrote', filer_wrote, 'history', history, 'signed_in_as', session_user,
             'missing', CASE WHEN locator IS NOT NULL THEN '[]'
                             WHEN NOT row_security_active(relation) THEN jsonb_build_array(target || '{"place": 0}') END)));
 END $$;
