@@ -7,7 +7,16 @@ export const session = {
   /** @param {string} token */
   open: (token) => sessionStorage.setItem(TOKEN, token),
   close: () => sessionStorage.removeItem(TOKEN),
+  /** @type {Caller} */
+  caller: { name: "", roles: [] },
 };
+
+/**
+ * Whether who has signed in has one of these roles.
+ * @param {string[]} roles
+ */
+export const may = (...roles) =>
+  session.caller.roles.some((role) => role === "admin" || roles.includes(role));
 
 /**
  * @template T

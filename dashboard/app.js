@@ -1,11 +1,14 @@
 // Signs in, routes between the views, and keeps the one on show up to date.
 
-import { call, session } from "./api.js";
+import { call, may, session } from "./api.js";
 import { action, badge, field, html, messageOf, notice, show } from "./dom.js";
 import { tickTimes } from "./format.js";
+import { approvals } from "./views/approvals.js";
+import { certificate } from "./views/certificate.js";
 import { erase } from "./views/erase.js";
 import { holds } from "./views/holds.js";
 import { overview } from "./views/overview.js";
+import { receipts } from "./views/receipts.js";
 import { requests } from "./views/requests.js";
 import { rules } from "./views/rules.js";
 import { schedule } from "./views/schedule.js";
@@ -14,7 +17,20 @@ import { trace } from "./views/trace.js";
 const POLL_MILLISECONDS = 1000;
 
 /** @type {Record<string, (argument: string) => View | Promise<View>>} */
-const VIEWS = { overview, requests, erase, trace, rules, schedule, holds };
+const VIEWS = { overview, requests, approvals, erase, trace, receipts, rules, schedule, holds, certificate };
+
+/** The menu, with the roles that have a use for each entry. */
+const MENU = {
+  overview: ["read"],
+  requests: ["read"],
+  approvals: ["read", "approve"],
+  erase: ["read", "request"],
+  trace: ["request"],
+  receipts: ["read"],
+  rules: ["read"],
+  schedule: ["read"],
+  holds: ["read", "hold"],
+};
 
 /** Counts the pages shown, so that one that has been left stops polling. */
 let visit = 0;
@@ -32,13 +48,13 @@ function signIn() {
   const errors = html("div");
   const submit = action("Sign in", "primary", errors, async () => {
     session.open(token.value.trim());
-    await call("status");
+    session.caller = await call("me");
     route();
   });
   const hint = html(
     "small",
     {},
-    "It is [http] token in the configuration, or the file “token” in the state folder.",
+    "Use your own token, or [http] token in the configuration, or the file “token” in the state folder.",
   );
   show(
     document.body,
@@ -50,8 +66,18 @@ function signIn() {
 async function route() {
   const own = ++visit;
   if (!session.isOpen()) return signIn();
+  if (session.caller.name === "") {
+    try {
+      session.caller = await call("me");
+    } catch (error) {
+      if (!session.isOpen()) return signIn();
+      show(document.body, html("main", {}, notice(messageOf(error))));
+      return void setTimeout(() => own === visit && route(), POLL_MILLISECONDS);
+    }
+  }
+  const menu = Object.entries(MENU).flatMap(([name, roles]) => (may(...roles) ? [name] : []));
   const [wanted = "", argument = ""] = location.hash.replace(/^#\/?/, "").split("/");
-  const name = Object.hasOwn(VIEWS, wanted) ? wanted : "overview";
+  const name = Object.hasOwn(VIEWS, wanted) ? wanted : (menu[0] ?? "overview");
   const link = (/** @type {string} */ to) =>
     html("a", { href: `#/${to}`, "aria-current": to === name ? "page" : "false" }, to);
   const [health, errors, page] = [
@@ -61,6 +87,7 @@ async function route() {
   ];
   const signOut = action("Sign out", "quiet", errors, () => {
     session.close();
+    history.replaceState(null, "", "#/");
     route();
   });
   show(
@@ -69,8 +96,9 @@ async function route() {
       "header",
       { class: "bar" },
       brand(),
-      html("nav", {}, ...Object.keys(VIEWS).map(link)),
+      html("nav", {}, ...menu.map(link)),
       health,
+      html("strong", { title: session.caller.roles.join(", ") }, session.caller.name),
       signOut,
     ),
     html("main", {}, errors, page),

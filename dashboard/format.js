@@ -73,3 +73,15 @@ export function spotList(spots, total = spots.length) {
  * @param {number} most
  */
 export const clip = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
+
+/**
+ * The caller's own word, and who had signed in if that is another name.
+ * @param {{requested_by: string, signed_in_as?: string}} filing
+ */
+export const askedBy = ({ requested_by, signed_in_as }) =>
+  signed_in_as && signed_in_as !== requested_by
+    ? `${requested_by} (signed in as ${signed_in_as})`
+    : requested_by;
+
+/** @param {string} time */
+export const utc = (time) => `${new Date(time).toISOString().slice(0, 19).replace("T", " ")} UTC`;

@@ -5,6 +5,58 @@ import { count, number, shortTable, spotName, when } from "./format.js";
 import { hypergraph, kindOf, noteOf } from "./hypergraph.js";
 
 const PAGE = 100;
+/** A plan with more steps is shown by table first. */
+const GROUP_ABOVE = 20;
+
+const VERBS = {
+  delete_row: "rows deleted",
+  null: "cells emptied",
+  replace: "cells replaced",
+  redact: "cells redacted",
+  reassign: "cells reassigned",
+  rebuild: "rebuilt",
+};
+
+/**
+ * What the steps do in each table, as rows of a name, counts and columns.
+ * @param {Step[]} steps
+ */
+export function byTable(steps) {
+  /** @type {Map<string, {counts: Map<string, number>, columns: Set<string>}>} */
+  const tables = new Map();
+  for (const step of steps) {
+    const group = tables.get(step.table) ?? { counts: new Map(), columns: new Set() };
+    tables.set(step.table, group);
+    const verb = VERBS[step.action];
+    group.counts.set(verb, (group.counts.get(verb) ?? 0) + (step.rows ?? 1));
+    if (step.column) group.columns.add(step.column);
+  }
+  return [...tables].map(([name, { counts, columns }]) => ({
+    name,
+    work: [...counts]
+      .map(([verb, amount]) => `${number(amount)} ${amount === 1 ? verb.replace("s ", " ") : verb}`)
+      .join(", "),
+    columns: [...columns].join(", "),
+  }));
+}
+
+/** @param {Step[]} steps */
+function groupedSteps(steps) {
+  const group = (/** @type {ReturnType<typeof byTable>[number]} */ { name, work, columns }) => {
+    const heading = html(
+      "summary",
+      {},
+      html("code", {}, shortTable(name)),
+      ` ${work} `,
+      html("small", {}, columns),
+    );
+    const details = html("details", {}, heading);
+    const open = () => details.append(...stepTable(steps.filter((step) => step.table === name)));
+    details.addEventListener("toggle", open, { once: true });
+    return details;
+  };
+  return byTable(steps).map(group);
+}
 
 /** @param {Step[]} steps */
 function stepTable(steps) {
@@ -44,7 +96,7 @@ function stepTable(steps) {
   };
   filter.addEventListener("input", draw);
   draw();
-  return card("Steps", steps.length > 10 && filter, list);
+  return steps.length > 10 ? [filter, list] : [list];
 }
 
 /** @param {Obstacles} obstacles */
@@ -76,6 +128,7 @@ export function planDetails(answer) {
     answer.steps
       .filter((step) => actions.includes(step.action))
       .reduce((sum, step) => sum + (step.rows ?? 1), 0);
+  const isLarge = answer.steps.length > GROUP_ABOVE;
   const graph = hypergraph(answer);
   const missing = answer.missing ?? [];
   const missingFrom = [...new Set(missing.map((target) => target.table))];
@@ -104,8 +157,9 @@ export function planDetails(answer) {
         ["Rebuilt", number(having("rebuild")), "derived cells and views"],
         ["Left alone", number(answer.older), "dependent cells that are older"],
       ]),
+    isLarge && card("Steps by table", ...groupedSteps(answer.steps)),
     graph && card("Hypergraph", graph),
-    answer.steps.length > 0 && stepTable(answer.steps),
+    !isLarge && answer.steps.length > 0 && card("Steps", ...stepTable(answer.steps)),
     answer.deferred && deferredCard(answer.deferred),
   ];
 }

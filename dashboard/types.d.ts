@@ -1,5 +1,10 @@
 // The API's shapes, as far as the dashboard reads them.
 
+interface Caller {
+  name: string;
+  roles: string[];
+}
+
 interface Spot {
   table: string;
   key: string[];
@@ -61,9 +66,56 @@ interface Answer {
   removed?: Spot[];
   source: string;
   requested_by: string;
+  signed_in_as?: string;
+  awaiting?: "approval";
+  approved_by?: string;
+  approved_at?: string;
   created_at: string;
   deadline: string;
   finished_at: string | null;
+}
+
+interface Receipt {
+  seq: number;
+  request_id: string;
+  body: string;
+  previous: string;
+  hash: string;
+}
+
+interface ReceiptBody {
+  state: string;
+  source: string;
+  requested_by: string;
+  signed_in_as?: string;
+  approved_by?: string;
+  finished_at: string;
+  rules_digest: string;
+  purge?: { level: string };
+}
+
+type Finding = Spot & { request_id: string };
+
+interface Verification {
+  ok: boolean;
+  receipts: number;
+  pruned: number;
+  head: string | null;
+  checked: number;
+  flaws: string[];
+  restored: Finding[];
+  new_writes: Finding[];
+  unsure: Finding[];
+  unchecked: { reason: string; erasures: number }[];
+}
+
+interface Member {
+  name: string;
+  leader: boolean;
+  running: boolean;
+  ready: boolean;
+  lag: { bytes: number; seconds: number };
+  seen_at: string;
 }
 
 interface Status {
@@ -78,6 +130,7 @@ interface Status {
   queue: {
     pending?: number;
     deferred?: number;
+    awaiting_approval?: number;
     done?: number;
     blocked?: number;
     failed?: number;
@@ -86,6 +139,7 @@ interface Status {
   snapshot: { rows: number; progress: number } | null;
   index_bytes: number;
   purge: { level: string | null; oldest_unpurged: string | null; pending: { reason: string | null } | null };
+  members: Member[];
   waiting_for: string | null;
   problems: string[];
 }
@@ -119,6 +173,7 @@ interface Hold extends Spot {
   id: string;
   scope: string;
   lost_in?: string;
+  signed_in_as?: string;
   reason: string;
   created_at: string;
 }

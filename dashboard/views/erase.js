@@ -1,6 +1,6 @@
-import { call } from "../api.js";
+import { call, may, session } from "../api.js";
 import { action, choice, field, html, show } from "../dom.js";
-import { count } from "../format.js";
+import { count, spotList } from "../format.js";
 import { picker } from "../picker.js";
 import { planDetails } from "../plan.js";
 
@@ -28,7 +28,7 @@ export async function erase() {
       const filed = await call("requests", "POST", {
         ...body,
         plan_digest: plan.digest,
-        requested_by: "dashboard",
+        requested_by: session.caller.name === "token" ? "dashboard" : session.caller.name,
       });
       location.hash = `#/requests/${filed.id}`;
     });
@@ -38,8 +38,12 @@ export async function erase() {
       plan.rehearsed && "The rehearsal ran to its end, and was rolled back. ",
       "Erasing cannot be undone. If the plan changes before it runs, nothing is erased.",
     );
+    const found = spotList(plan.targets, plan.targets.length + (plan.more_targets ?? 0));
+    const offer = may("request")
+      ? [promise, rehearsal, erase]
+      : [html("small", {}, "Erasing needs the role request.")];
     const verdict =
-      plan.steps.length > 0 || plan.deferred ? [promise, rehearsal, erase] : ["Nothing is left to erase."];
+      plan.steps.length > 0 || plan.deferred ? [found, ...offer] : ["Nothing is left to erase."];
     show(
       result,
       plan.state === "planned" && html("section", { class: "card summary" }, ...verdict),

@@ -1,4 +1,4 @@
-import { call } from "../api.js";
+import { call, may } from "../api.js";
 import { action, badge, card, field, html, region, table } from "../dom.js";
 import { spotList, when } from "../format.js";
 import { picker } from "../picker.js";
@@ -21,8 +21,8 @@ export async function holds() {
     spotList([hold]),
     hold.lost_in ? badge("blocked", `${hold.scope}, lost`) : badge("kept", hold.scope),
     hold.reason,
-    when(hold.created_at),
-    action("Release", "quiet", errors, () => release(hold)),
+    html("span", {}, when(hold.created_at), hold.signed_in_as && ` by ${hold.signed_in_as}`),
+    may("hold") && action("Release", "quiet", errors, () => release(hold)),
   ];
   const list = region((/** @type {Hold[]} */ all) => [
     card("In force", table(["On", "Scope", "Reason", "Placed", ""], all.map(row), "Nothing is held.")),
@@ -40,7 +40,7 @@ export async function holds() {
     title: "Legal holds",
     lead: "Plans go round what is held. A request that cannot waits, and runs on release.",
     content: [
-      html("form", { class: "card fields" }, wanted.element, field("Reason", reason), place),
+      may("hold") && html("form", { class: "card fields" }, wanted.element, field("Reason", reason), place),
       errors,
       list.element,
     ],

@@ -1,6 +1,6 @@
 import { call } from "../api.js";
 import { chart } from "../chart.js";
-import { card, figures, html, notice, region } from "../dom.js";
+import { badge, card, figures, html, notice, region, table } from "../dom.js";
 import { bytes, number, when } from "../format.js";
 import { requestTable } from "./requests.js";
 
@@ -17,12 +17,24 @@ function rate(samples, total) {
   });
 }
 
+/** @param {Member} member */
+function memberRow({ name, leader, running, ready, lag }) {
+  const role = leader ? "leader" : ready ? "standby" : "joining";
+  return [
+    name,
+    running ? badge(ready ? "done" : "pending", role) : badge("failed", "not running"),
+    `${bytes(lag.bytes)}, ${number(lag.seconds)} s`,
+  ];
+}
+
 /** @returns {View} */
 export function overview() {
   const health = region((/** @type {Status} */ { queue, slot, lag, snapshot, purge, ...status }) => [
     ...status.problems.map((problem) => notice(problem)),
     status.waiting_for && notice(`Waiting for ${status.waiting_for}`, "warn"),
     purge.pending?.reason && notice(`A purge is ${purge.pending.reason}`, "warn"),
+    Boolean(queue.awaiting_approval) &&
+      html("a", { href: "#/approvals" }, notice(`Awaiting approval: ${queue.awaiting_approval}`, "warn")),
     snapshot &&
       notice(
         `Reading the tables: ${number(snapshot.rows)} rows, about ${number(snapshot.progress * 100)}%`,
@@ -49,6 +61,8 @@ export function overview() {
       ["Log retained", bytes(slot.retained_bytes), `slot is ${slot.status}`],
       ["Index", bytes(status.index_bytes), `fed by ${status.source}`],
     ]),
+    status.members.length > 0 &&
+      card("Members", table(["Name", "State", "Lag"], status.members.map(memberRow), "")),
   ]);
   const charts = region((/** @type {Sample[]} */ samples) => [
     html(

@@ -1,7 +1,8 @@
-import { call } from "../api.js";
+import { call, may, session } from "../api.js";
 import { action, badge, card, choice, field, html, region, table } from "../dom.js";
-import { number, spotList, when } from "../format.js";
+import { askedBy, number, shortTable, spotList, when } from "../format.js";
 import { planDetails } from "../plan.js";
+import { certificateSheet } from "./certificate.js";
 
 const STATES = ["pending", "blocked", "failed", "done", "not_found", "cancelled"];
 
@@ -11,11 +12,14 @@ const targetsOf = (answer) => {
   return spotList(spots, spots.length + (answer.more_targets ?? 0));
 };
 
+/** @param {Answer} answer */
+const stateOf = (answer) => (answer.awaiting ? badge("pending", "awaiting approval") : badge(answer.state));
+
 /** @param {Answer[]} answers */
 export function requestTable(answers) {
   const row = (/** @type {Answer} */ answer) => [
     html("a", { href: `#/requests/${answer.id}` }, answer.id?.slice(0, 8)),
-    badge(answer.state),
+    stateOf(answer),
     targetsOf(answer),
     answer.cost === null ? "–" : number(answer.cost),
     answer.source,
@@ -52,30 +56,43 @@ function request(id) {
   let hasEnded = false;
   let nextLook = 0;
   const residue = region((/** @type {Residue[] | null} */ places) => [places && residueCard(places)]);
+  const printed = certificateSheet();
   const summary = region((/** @type {Answer} */ answer) => [
     html(
       "section",
       { class: "card summary" },
-      badge(answer.state),
+      stateOf(answer),
       targetsOf(answer),
       html(
         "small",
         {},
-        `by ${answer.requested_by}, `,
+        `by ${askedBy(answer)}, `,
         when(answer.created_at),
+        answer.approved_by && `; approved by ${answer.approved_by}`,
         answer.finished_at ? "; ended " : "; due ",
         when(answer.finished_at ?? answer.deadline),
       ),
       answer.follows &&
         html("a", { href: `#/requests/${answer.follows}` }, `follows up on ${answer.follows.slice(0, 8)}`),
+      answer.state === "done" && may("read") && html("a", { href: `#/certificate/${id}` }, "Certificate"),
+      answer.awaiting &&
+        may("approve") &&
+        answer.signed_in_as !== session.caller.name &&
+        action("Approve this plan", "danger", errors, () =>
+          call(`${path}/approve`, "POST", { plan_digest: answer.digest }),
+        ),
       !hasEnded &&
+        !answer.awaiting &&
+        may("request") &&
         action(
           "Run now",
           "danger",
           errors,
           () => confirm("Erase now? It cannot be undone.") && call(`${path}/retry`, "POST"),
         ),
-      !hasEnded && action("Cancel request", "quiet", errors, () => call(path, "DELETE")),
+      !hasEnded &&
+        may("request", "approve") &&
+        action("Cancel request", "quiet", errors, () => call(path, "DELETE")),
     ),
     errors,
     ...planDetails(answer),
@@ -83,7 +100,10 @@ function request(id) {
   return {
     title: "Request",
     lead: id,
-    content: [summary.element, residue.element],
+    content: [
+      html("div", { class: "stack on-screen" }, summary.element, residue.element),
+      html("div", { class: "in-print" }, printed.element),
+    ],
     async refresh() {
       if (Date.now() < nextLook) return;
       /** @type {Answer} */
@@ -92,6 +112,7 @@ function request(id) {
       // Only its residue can still change, and a large answer is slow to fetch.
       if (hasEnded) nextLook = Date.now() + 3000 + 5 * answer.steps.length;
       residue.update(answer.residue ?? null);
+      if (answer.state === "done" && may("read")) await printed.update(answer);
       // Timings differ on every call, and would redraw the graph under the reader.
       summary.update({ ...answer, milliseconds: undefined, residue: undefined });
     },
@@ -100,23 +121,43 @@ function request(id) {
 
 /**
  * @param {string} id
- * @returns {View}
+ * @returns {Promise<View>}
  */
-export function requests(id) {
+export async function requests(id) {
   if (id) return request(id);
   const state = choice("state", [
     ["", "any"],
     ...STATES.map((name) => /** @type {[string, string]} */ ([name, name.replace("_", " ")])),
   ]);
+  /** @type {Schema} */
+  const schema = await call("schema");
+  const options = schema.tables.map(({ name }) => html("option", { value: shortTable(name) }));
+  const tables = html("datalist", { id: "tables" }, ...options);
+  const inTable = html("input", { name: "table", type: "search", list: "tables", autocomplete: "off" });
+  const key = html("input", {
+    name: "key",
+    type: "search",
+    placeholder: '42, or ["7", "en"]',
+    autocomplete: "off",
+  });
   const errors = html("div");
   /** @type {number[]} */
   const cursors = [];
+  const query = () => {
+    const wanted = {
+      state: state.value,
+      table: inTable.value.trim(),
+      key: key.value.trim(),
+      cursor: `${cursors.at(-1) ?? ""}`,
+    };
+    const given = Object.entries(wanted).filter(([, value]) => value !== "");
+    return `brief=true&limit=50&${new URLSearchParams(given)}`;
+  };
   const refresh = async () => {
-    const cursor = cursors.length > 0 ? `&cursor=${cursors.at(-1)}` : "";
-    list.update({
-      ...(await call(`requests?brief=true&limit=50${state.value && `&state=${state.value}`}${cursor}`)),
-      cursors,
-    });
+    const asked = query();
+    const page = await call(`requests?${asked}`);
+    // An answer to an earlier search can come last.
+    if (asked === query()) list.update({ ...page, cursors });
   };
   const list = region(
     (/** @type {{requests: Answer[], next: number | null, cursors: number[]}} */ { requests, next }) => [
@@ -129,14 +170,22 @@ export function requests(id) {
       ),
     ],
   );
-  state.addEventListener("change", () => {
+  const search = html(
+    "div",
+    { class: "fields" },
+    field("State", state),
+    field("Table", inTable),
+    tables,
+    field("Key", key),
+  );
+  search.addEventListener("input", () => {
     cursors.length = 0;
-    refresh();
   });
+  search.addEventListener("change", refresh);
   return {
     title: "Requests",
     lead: "The queue, newest first. A waiting request's cost follows the database as it changes.",
-    content: [card("", html("div", { class: "fields" }, field("State", state)), errors, list.element)],
+    content: [card("", search, errors, list.element)],
     refresh,
   };
 }
