@@ -43,6 +43,7 @@ mod setup;
 mod shapes;
 mod stragglers;
 mod support;
+mod team;
 mod trace;
 mod triggers;
 mod waiting;

@@ -143,25 +143,6 @@ fn the_guides_grants_are_enough_and_each_missing_one_is_named() {
     assert_eq!(steps(&world.erase("pair[1].a")).len(), 2);
 }
 
-/// Makes `ca.crt`, and `name.crt` with `name.key` for 127.0.0.1.
-fn issue_certificate(world: &World, name: &str) {
-    let new_key = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";
-    let script = format!(
-        "openssl req -x509 {new_key} -subj /CN=authority -keyout ca.key -out ca.crt &&
-         openssl req -x509 {new_key} -subj /CN=server -keyout {name}.key -out {name}.crt -CA ca.crt -CAkey ca.key \
-             -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1"
-    );
-    assert!(
-        std::process::Command::new("sh")
-            .args(["-c", &script])
-            .current_dir(world.path(""))
-            .output()
-            .unwrap()
-            .status
-            .success()
-    );
-}
-
 #[test]
 fn tls_works_to_the_database_and_from_the_command_line() {
     let mut world = World::on(

@@ -1,6 +1,8 @@
 //! Headless Chromium, through WebDriver.
 
+use std::io::Write;
 use std::path::Path;
+use std::process::{Command, Stdio};
 
 use serde_json::{Value, json};
 
@@ -95,6 +97,30 @@ impl Browser {
         eventually(&format!("the page says {words}"), || {
             text(&self.evaluate("document.body.textContent")).contains(words)
         });
+    }
+
+    /// The number of pages that it would print on.
+    pub fn printed_pages(&self, world: &World) -> usize {
+        world.write("page.base64", text(&self.post("/print", json!({}))));
+        let decoded = Command::new("base64").arg("-d").arg(world.path("page.base64")).output();
+        let document = String::from_utf8_lossy(&decoded.unwrap().stdout).into_owned();
+        document.matches("/Type /Page\n").count()
+    }
+
+    /// Saves a picture of the page, if `P2E2_SCREENSHOTS` names a folder.
+    pub fn photograph(&self, name: &str) {
+        let Some(folder) = std::env::var_os("P2E2_SCREENSHOTS") else { return };
+        let mut response = self.agent.get(format!("{}/screenshot", self.session)).call().unwrap();
+        let answer: Value = serde_json::from_reader(response.body_mut().as_reader()).unwrap();
+        let picture = std::fs::File::create(Path::new(&folder).join(format!("{name}.png")));
+        let mut decoder = Command::new("base64")
+            .arg("-d")
+            .stdin(Stdio::piped())
+            .stdout(picture.unwrap())
+            .spawn()
+            .unwrap();
+        decoder.stdin.take().unwrap().write_all(text(&answer["value"]).as_bytes()).unwrap();
+        assert!(decoder.wait().unwrap().success());
     }
 
     pub fn errors(&self) -> Vec<String> {

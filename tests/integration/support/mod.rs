@@ -118,3 +118,22 @@ pub fn social(more_sql: &str, more_config: &str) -> World {
     world.each(include_str!("../../../config/social/2-history.sql"));
     world
 }
+
+/// Makes `ca.crt`, and `name.crt` with `name.key` for 127.0.0.1.
+pub fn issue_certificate(world: &World, name: &str) {
+    let new_key = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2";
+    let script = format!(
+        "openssl req -x509 {new_key} -subj /CN=authority -keyout ca.key -out ca.crt &&
+         openssl req -x509 {new_key} -subj /CN=server -keyout {name}.key -out {name}.crt -CA ca.crt -CAkey ca.key \
+             -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1"
+    );
+    assert!(
+        std::process::Command::new("sh")
+            .args(["-c", &script])
+            .current_dir(world.path(""))
+            .output()
+            .unwrap()
+            .status
+            .success()
+    );
+}

@@ -310,16 +310,8 @@ impl World {
             .agent
             .run(request.header("Authorization", format!("Bearer {token}")).body(body).ok()?)
             .ok()?;
-        Some((
-            response.status().as_u16(),
-            response
-                .body_mut()
-                .with_config()
-                .limit(1 << 30)
-                .lossy_utf8(true)
-                .read_to_string()
-                .ok()?,
-        ))
+        let body = response.body_mut().with_config().limit(1 << 30).read_to_vec().ok()?;
+        Some((response.status().as_u16(), String::from_utf8_lossy(&body).into_owned()))
     }
 
     pub fn try_json(&self, method: &str, path: &str, body: &Value) -> Option<(u16, Value)> {
