@@ -35,6 +35,10 @@ struct Rig {
 
 impl Rig {
     fn new(seed: u64) -> Self {
+        Self::with(seed, "")
+    }
+
+    fn with(seed: u64, more_config: &str) -> Self {
         let noise = "CREATE TABLE noise (id int PRIMARY KEY, n int); INSERT INTO noise SELECT n, 0 FROM generate_series(1, 5000) n";
         let mut world = World::on(private_server(""), &format!("{} {noise}", oracle::SCHEMA));
         let url = world.url.clone();
@@ -56,7 +60,7 @@ impl Rig {
                 std::thread::sleep(Duration::from_millis(5));
             }
         });
-        rig.world.configure(&format!("[tables.noise]\n{}", oracle::config())).start();
+        rig.world.configure(&format!("{more_config}[tables.noise]\n{}", oracle::config())).start();
         rig
     }
 
@@ -172,6 +176,37 @@ impl Rig {
         self.judge(&mut group, &cell, &key, true)
     }
 
+    /// Kills the leader and removes its state folder. It then joins again, as the new standby.
+    fn lose_leader(&mut self, standby: &mut World, failpoint: Option<&str>) -> usize {
+        eprintln!("losing the leader at {failpoint:?}");
+        let is_streaming = failpoint.is_some_and(|it| WHILE_STREAMING.contains(&it));
+        let mut group = self.new_group();
+        let key = self.groups.to_string();
+        if let Some(failpoint) = failpoint {
+            self.world.arm(failpoint, "pause");
+        }
+        // From here on `standby` is the one that dies, and requests go through the survivor.
+        std::mem::swap(&mut self.world, standby);
+        if is_streaming {
+            standby.wait_until_hit(failpoint.unwrap());
+            group.write_more(&self.world, 3, &mut self.rng);
+        }
+        let cell = group.pick_target(&mut self.rng);
+        self.ask(&cell, &key);
+        match failpoint {
+            Some(failpoint) => standby.wait_until_hit(failpoint),
+            None => std::thread::sleep(Duration::from_millis(self.rng.u64(..40))),
+        }
+        standby.kill();
+        std::fs::remove_dir_all(standby.path("p2e2-state")).unwrap();
+        if let Some(failpoint) = failpoint {
+            standby.resume(failpoint);
+        }
+        standby.start();
+        assert_eq!(standby.get("/v1/status")["state"], "standby");
+        self.judge(&mut group, &cell, &key, true)
+    }
+
     fn finish(&self) {
         self.world.wait_until_ready();
         assert_has(&self.world.ok("verify"), &["Verified"]);
@@ -246,6 +281,34 @@ fn five_hundred_kills() {
         "500 kills: {states}; {steps} steps; {gaps} gaps besides the 20 lost state folders; {} background writes",
         rig.world.one("SELECT sum(n) FROM noise")
     );
+}
+
+fn lose_leaders(times: usize) {
+    let mut rig = Rig::with(50, "[state]\nmember = 'a'\n");
+    let mut standby = World::at(rig.world.server.clone(), rig.world.database.clone());
+    standby.write("p2e2.toml", rig.world.read("p2e2.toml").replace("member = 'a'", "member = 'b'"));
+    standby.start();
+    let failpoints =
+        WHILE_STREAMING.iter().chain(&WHILE_ERASING[1..]).copied().map(Some).chain([None]);
+    let losses = failpoints.cycle().take(times);
+    let steps: usize = losses.map(|failpoint| rig.lose_leader(&mut standby, failpoint)).sum();
+    rig.finish();
+    assert!(!(rig.world.read("log") + &standby.read("log")).contains("gap in the stream"));
+    println!(
+        "{times} leaders lost: {steps} steps; {} background writes",
+        rig.world.one("SELECT sum(n) FROM noise")
+    );
+}
+
+#[test]
+fn losing_the_leader_with_its_disk() {
+    lose_leaders(9);
+}
+
+#[test]
+#[ignore = "takes minutes; ./dev faults runs it"]
+fn fifty_lost_leaders() {
+    lose_leaders(50);
 }
 
 /// Each writer copies the target or writes it anew, and logs that in the same transaction.
