@@ -193,6 +193,23 @@ fn a_schema_of_format_3_opens_whole() {
 }
 
 #[test]
+fn a_schema_of_format_4_opens_whole() {
+    let world = World::new(include_str!("../data/format-4/database.sql"));
+    world.sql("RESET ALL");
+    world.configure("[erasure]\napprove_above = 2\n[tables.person]").start();
+    assert_has(&world.ok("verify"), &["Verified: 3 receipts and 2 erasures"]);
+    let [waiting, unpurged, purged] =
+        [0, 1, 2].map(|place| world.get("/v1/requests")["requests"][place].take());
+    assert_eq!([&waiting["awaiting"], &waiting["signed_in_as"]], ["approval", "token"]);
+    assert_eq!(
+        [&unpurged["residue"][0]["place"], &purged["residue"][0]["place"]],
+        ["statistics", "log"]
+    );
+    assert_eq!(world.get("/v1/purges")["purges"][0]["state"], "done");
+    assert_eq!(world.get("/v1/holds")["holds"][0]["signed_in_as"], "token");
+}
+
+#[test]
 fn an_upgrade_of_the_schema_shows_its_progress_and_survives_a_kill() {
     let world = World::new(include_str!("../data/format-2/database.sql"));
     world.sql(&format!(
