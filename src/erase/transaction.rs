@@ -107,6 +107,7 @@ pub(super) async fn commit(
     failpoint::hit("before-commit")?;
 
     // Whatever is open after the commit may have read the values, and can still commit a copy.
+    let announced = engine.services.memory.announce_watch();
     let committing = async { Ok(leader.batch_execute("COMMIT").await?) };
     let looking = watching::Look::take(engine, leader, planned, &written.formers);
     let (_, look) = followed_by(vec![committing], looking).await?;
@@ -114,6 +115,7 @@ pub(super) async fn commit(
     if let Some(look) = look {
         watching::begin(engine, planned, written.formers, changes, settling.complete_until(), look);
     }
+    drop(announced);
 
     // A crash can lose what follows, and none of it decides what is erased.
     engine.services.metrics.observe("write", started.elapsed());

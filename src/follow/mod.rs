@@ -155,11 +155,14 @@ impl Follower {
     async fn publish(&mut self) -> Result<()> {
         let removals = self.writer.take_removals();
         let xids = std::mem::take(&mut self.commit_xids);
-        // Removals and expiries are looked up in the database once, and must find these commits.
-        // So must a plan, which counts on seeing all that came before its barrier.
+        // Plans, removals and expiries look in the database, and must find these commits. p2e2's
+        // own have ended before it plans again.
+        let has_applications_commit = self.writer.last_application_write
+            > self.handle.progress.borrow().last_application_write;
         if self.writer.has_unpublished()
             && !xids.is_empty()
-            && (self.commits_wait_for_standby
+            && (has_applications_commit
+                || self.commits_wait_for_standby
                 || !removals.is_empty()
                 || self.model.followed().any(Table::has_expiry))
         {

@@ -218,8 +218,8 @@ pub async fn standbys_behind(client: &Client, position: u64) -> Result<Vec<Strin
     Ok(client.query_one(select, &[&position.cast_signed()]).await?.get(0))
 }
 
-/// The log sends a commit once it is flushed, but other sessions see it only when a synchronous
-/// standby has confirmed it.
+/// The log sends a commit once it is flushed, but other sessions see it only when its own has gone
+/// on: after a synchronous standby has confirmed it, or on a busy machine a moment later.
 pub async fn wait_until_visible(
     client: &deadpool_postgres::ClientWrapper,
     xids: &[u32],

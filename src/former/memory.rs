@@ -32,6 +32,8 @@ struct Watches {
     all: BTreeMap<u64, Watch>,
     next: u64,
     bytes: usize,
+    /// Erasures that are committing, and have no watch yet.
+    announced: usize,
     /// By the request's idempotency key.
     bequests: HashMap<String, Bequest>,
 }
@@ -58,6 +60,15 @@ pub struct Due {
     pub is_retry: bool,
     /// `None` if no straggler can have refreshed any view.
     pub unaffected_views: Option<Vec<Oid>>,
+}
+
+/// Counts as a watch until it is dropped.
+pub struct Announced<'a>(&'a Memory);
+
+impl Drop for Announced<'_> {
+    fn drop(&mut self) {
+        self.0.watches().announced -= 1;
+    }
 }
 
 fn size(formers: &[Former]) -> usize {
@@ -131,8 +142,15 @@ impl Memory {
         dropped
     }
 
+    /// Others see an erasure as done before its watch begins, and must not take it for unwatched.
+    pub fn announce_watch(&self) -> Announced<'_> {
+        self.watches().announced += 1;
+        Announced(self)
+    }
+
     pub fn watched(&self) -> usize {
-        self.watches().all.len()
+        let watches = self.watches();
+        watches.all.len() + watches.announced
     }
 
     pub fn has_stragglers(&self) -> bool {

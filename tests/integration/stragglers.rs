@@ -37,6 +37,17 @@ fn a_late_copy_gets_a_follow_up_that_names_the_first_request() {
 }
 
 #[test]
+fn an_erasure_counts_as_watched_from_the_moment_that_it_is_done() {
+    let world = world_with(&equal_copies_rule());
+    let _application = world.begin(COPY_IT);
+    world.arm("after-commit", "pause");
+    let request = world.file("original[1].v");
+    world.wait_until_hit("after-commit");
+    assert_eq!(world.outcome(&request)["state"], "done");
+    assert_eq!(world.get("/v1/status")["watched_erasures"], 1);
+}
+
+#[test]
 fn a_transaction_that_has_only_read_so_far_is_followed_too() {
     let world = world_with(&equal_copies_rule());
     let mut application = world.begin("TABLE original");
