@@ -114,6 +114,7 @@ interface Member {
   leader: boolean;
   running: boolean;
   ready: boolean;
+  index: "missing" | "outdated" | "imprecise" | "current";
   lag: { bytes: number; seconds: number };
   seen_at: string;
 }

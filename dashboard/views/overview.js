@@ -18,8 +18,9 @@ function rate(samples, total) {
 }
 
 /** @param {Member} member */
-function memberRow({ name, leader, running, ready, lag }) {
-  const role = leader ? "leader" : ready ? "standby" : "joining";
+function memberRow({ name, leader, running, ready, index, lag }) {
+  const standby = index === "imprecise" ? "standby, needs a better index" : "standby";
+  const role = leader ? "leader" : ready ? standby : "joining";
   return [
     name,
     running ? badge(ready ? "done" : "pending", role) : badge("failed", "not running"),

@@ -12,7 +12,7 @@ use crate::config::Config;
 use crate::daemon::Status;
 use crate::error::Result;
 use crate::http::Reloaded;
-use crate::ledger::members::Member;
+use crate::ledger::members::{Member, Standing};
 use crate::metrics::STATES;
 
 /// The configuration may be broken, or ahead of the daemon. That is when the status is needed most.
@@ -78,6 +78,7 @@ fn member_row(member: &Member) -> [String; 4] {
     let state = match member {
         Member { running: false, .. } => "not running",
         Member { leader: true, .. } => "leader",
+        Member { ready: true, index: Standing::Imprecise, .. } => "standby, needs a better index",
         Member { ready: true, .. } => "standby",
         _ => "joining",
     };
@@ -99,7 +100,9 @@ fn status_text(status: &Status) -> String {
     add("database", status.database.clone());
     add("position", format!("{} indexed, {} on the server", positions.indexed, positions.server));
     add("lag", format!("{}, {:.1} s", HumanBytes(lag.bytes), lag.seconds));
-    add("slot", format!("{} ({}), retaining {retained}", slot.name, slot.status));
+    if !slot.name.is_empty() {
+        add("slot", format!("{} ({}), retaining {retained}", slot.name, slot.status));
+    }
     add("index", HumanBytes(status.index_bytes).to_string());
     add("requests", counts.join(", "));
     if let Some(count) = queue.counts.get("deferred").filter(|count| **count > 0) {

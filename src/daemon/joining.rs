@@ -3,26 +3,25 @@
 //! A member that has none takes a copy of another's slot, and then of its index, which is at least
 //! as far. It leads without a current index only if no other member has a better one.
 
-use std::io::{BufReader, Seek, Write};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use deadpool_postgres::ClientWrapper;
-use http_body_util::BodyExt;
-use hyper::Method;
 
 use super::Daemon;
 use super::leader::{self, Connection, Lock};
+use super::members::UNNAMED_LEADER;
 use crate::digest::sha256;
-use crate::error::{Kind, Result, file_error};
+use crate::erase::Engine;
+use crate::error::{Kind, Result};
 use crate::follow::server::{ServerState, Slot};
 use crate::follow::standby;
-use crate::index::{self, Index};
+use crate::index::Index;
 use crate::ledger::Installation;
 use crate::ledger::members::{self, Member, Standing};
-use crate::wire::Endpoint;
 
 const LOOK_EVERY: Duration = Duration::from_millis(300);
+const TRY_TO_LEAD_EVERY: Duration = Duration::from_millis(200);
 const RETRY_COPY_AFTER: Duration = Duration::from_secs(2);
 /// How long a member with a better index has to come back.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -50,6 +49,10 @@ impl Daemon {
             lost = leader::keep_alive(locks.clone()) => lost.and(Err(crate::follow::stopped(()))),
         };
         self.notes().joining = None;
+        if seat.as_ref().is_ok_and(|seat| seat.leads) {
+            self.note_no_copy_needed();
+            self.set_problem(UNNAMED_LEADER, None);
+        }
         seat
     }
 
@@ -77,19 +80,36 @@ impl Daemon {
                 continue;
             };
             let standing = self.register(client, name, &index, &installation).await?;
-            if standing == Standing::Current {
+            if standing == Standing::Imprecise
+                && !members::leads(client, name).await?
+                && let Some(until) = index.meta()?.imprecise_until
+                && let Some(source) = self.better_source(client, until).await?
+            {
+                // Its own slot is not past that index, and is needed if the copy fails.
+                tokio::task::block_in_place(|| index.close())?;
+                self.improve_index(client, &source, &installation).await;
+                index = self.open_index().await?;
+                continue;
+            }
+            if standing >= Standing::Imprecise {
                 return Ok(Seat { index, leads: Lock::Leader.try_on(locks).await? });
             }
 
             let mut others = members::list(client).await?;
-            let own =
-                others.iter().find(|member| member.name == name).map_or(0, |own| own.position);
-            others.retain(|other| other.name != name);
+            let Some(own) = others.extract_if(.., |member| member.name == name).next() else {
+                continue;
+            };
             if let Some(source) =
                 others.iter().filter(|other| other.ready).max_by_key(|other| other.leader)
             {
                 tokio::task::block_in_place(|| index.close())?;
-                if let Err(error) = self.copy_index(client, source, &installation).await {
+                let copying = async {
+                    if let (Some(theirs), Some(slot)) = (&source.slot, &own.slot) {
+                        Slot::copy(client, theirs, slot).await?;
+                    }
+                    self.copy_index(client, source, &installation).await
+                };
+                if let Err(error) = copying.await {
                     let what = format!("the index of member {}: {error}", source.name);
                     self.wait_to_join(what, RETRY_COPY_AFTER).await;
                 }
@@ -97,14 +117,7 @@ impl Daemon {
                 continue;
             }
 
-            let is_awaited = |other: &&Member| {
-                let is_further = other.index == Standing::Outdated
-                    && standing == other.index
-                    && other.position > own;
-                (other.index > standing || is_further)
-                    && (other.running || started.elapsed() < PATIENCE)
-            };
-            let what = match others.iter().find(is_awaited) {
+            let what = match awaited(&others, &own, started) {
                 Some(better) if better.running => {
                     format!("member {}, which has the index, to be ready", better.name)
                 }
@@ -126,6 +139,7 @@ impl Daemon {
     }
 
     async fn wait_to_join(&self, what: String, pause: Duration) {
+        self.is_between_terms.send_replace(false);
         let last = self.notes().joining.replace(what.clone());
         if last.as_ref() != Some(&what) {
             tracing::warn!("waiting for {what}");
@@ -163,56 +177,40 @@ impl Daemon {
             members::register(client, name, slot.as_deref(), Standing::Missing).await?;
         }
 
-        // A daemon that has only now been given a name goes on where it stood without one.
-        if let (Some(slot), Some(plain)) = (&slot, &installation.slot_name)
-            && index.meta()?.loaded
-            && Slot::find(client, slot).await?.is_none()
-            && Slot::find(client, plain)
-                .await?
-                .is_some_and(|plain| plain.is_suitable && plain.status != "lost")
-        {
-            Slot::copy(client, plain, slot).await?;
+        if let Some(slot) = &slot {
+            standby::inherit_slot(client, slot, index, installation).await?;
         }
         let standing = standby::standing(client, &config, index, installation, &server).await?;
         members::register(client, name, slot.as_deref(), standing).await?;
         Ok(standing)
     }
 
-    async fn copy_index(
-        &self,
-        client: &ClientWrapper,
-        source: &Member,
-        installation: &Installation,
-    ) -> Result<()> {
-        let config = self.config();
-        let folder = config.state.dir.clone();
-        let address = source.address.clone().unwrap_or_default();
-        let endpoint =
-            Endpoint::new(address, member_token(installation), source.certificate.as_deref())?;
-        if let Some(theirs) = &source.slot {
-            Slot::copy(client, theirs, &ServerState::read(client).await?.own_slot(&config)).await?;
+    /// Returns once this standby has the leader's lock, or can copy a better index.
+    pub(super) async fn stand_by(&self, engine: &Engine, locks: &Connection) -> Result<()> {
+        loop {
+            if let Some(until) = engine.stream.progress().imprecise_until {
+                let client = engine.services.pool.get().await?;
+                if self.better_source(&client, until).await?.is_some() {
+                    return Ok(());
+                }
+            } else if self.is_ready() {
+                self.note_no_copy_needed();
+            }
+            if Lock::Leader.try_on(locks).await? {
+                tracing::warn!("the leader has gone; taking over");
+                return Ok(());
+            }
+            tokio::time::sleep(TRY_TO_LEAD_EVERY).await;
         }
-
-        tracing::info!("copying the index of member {}", source.name);
-        let advice = |error: crate::error::Error| {
-            error.kind.error(format!(
-                "{error}. If this machine cannot reach it there, set its [http] listen or advertise"
-            ))
-        };
-        let mut body = endpoint
-            .send(Method::POST, "/v1/backup", Vec::new())
-            .await
-            .map_err(advice)?
-            .into_body();
-        let mut copy = tempfile::tempfile_in(&folder).map_err(file_error(&folder))?;
-        while let Some(frame) = body.frame().await {
-            let frame = frame.map_err(|error| endpoint.unreachable(error))?;
-            copy.write_all(&frame.into_data().unwrap_or_default()).map_err(file_error(&folder))?;
-        }
-        copy.rewind().map_err(file_error(&folder))?;
-        let restoring = tokio::task::spawn_blocking(move || {
-            index::backup::restore(BufReader::new(copy), &folder)
-        });
-        restoring.await.map_err(|_| Kind::Failed.error("restoring the index panicked"))?
     }
+}
+
+/// The member that one without a usable index should wait for, rather than read the tables.
+fn awaited<'a>(others: &'a [Member], own: &Member, started: Instant) -> Option<&'a Member> {
+    others.iter().find(|other| {
+        let is_further = other.index == Standing::Outdated
+            && own.index == Standing::Outdated
+            && other.position > own.position;
+        (other.index > own.index || is_further) && (other.running || started.elapsed() < PATIENCE)
+    })
 }

@@ -44,8 +44,8 @@ pub struct Leadership {
     /// The session that last held the lock for this daemon.
     former: Option<Backend>,
     was_standby: bool,
-    /// Between a member's last term as a standby and its first as the leader.
-    pub promoted: Option<Arc<Connection>>,
+    /// A standby that ends its term on purpose keeps its locks for the next.
+    pub kept: Option<Arc<Connection>>,
 }
 
 impl Leadership {
@@ -77,15 +77,14 @@ impl Leadership {
         self.wait_for(pool, Lock::Leader, standing_by).await
     }
 
-    /// The same for the lock that says which daemon is this member. A standby that has won the
-    /// leader's lock gets its connection back.
+    /// The same for the lock that says which daemon is this member.
     pub async fn acquire_name(
         &mut self,
         pool: &Pool,
         name: &str,
         standing_by: impl Fn(bool),
     ) -> Result<Arc<Connection>> {
-        match self.promoted.take() {
+        match self.kept.take() {
             Some(connection) => Ok(connection),
             None => self.wait_for(pool, Lock::Member(name), standing_by).await.map(Arc::new),
         }
@@ -149,14 +148,6 @@ impl Lock<'_> {
         };
         Ok(row.get(0))
     }
-}
-
-/// Returns once this session has the leader's lock.
-pub async fn win(connection: &Connection) -> Result<()> {
-    while !Lock::Leader.try_on(connection).await? {
-        tokio::time::sleep(Duration::from_millis(200)).await;
-    }
-    Ok(())
 }
 
 /// Fails as soon as the lock is lost. An empty statement is harmless inside any transaction.

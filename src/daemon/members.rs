@@ -12,12 +12,14 @@ use crate::erase::Engine;
 use crate::error::{Kind, Result};
 use crate::follow::server::Slot;
 use crate::ledger::log_position;
-use crate::ledger::members::{self, Member, Report};
+use crate::ledger::members::{self, Member, Report, Standing};
 use crate::stamp::Moment;
 
 const REPORT_EVERY: Duration = Duration::from_millis(500);
 /// A restart takes less.
 const MISSED_AFTER_SECONDS: f64 = 60.0;
+
+pub const UNNAMED_LEADER: &str = "unnamed leader";
 
 /// Where this daemon's API is, and the certificate that it shows.
 #[derive(Clone)]
@@ -57,12 +59,21 @@ async fn report_once(daemon: &Daemon, engine: &Engine, name: &str) -> Result<()>
         address: address.as_deref(),
         certificate: listening.as_ref().and_then(|listening| listening.certificate.as_deref()),
         is_ready: daemon.is_ready(),
+        standing: Standing::of_usable(progress.imprecise_until),
         indexed: indexed.position,
         rules_digest: &model.digest,
         lag_seconds: daemon.lag_seconds(),
         handled: has_handled.then(|| Moment::new(indexed.epoch, indexed.position.min(looked_at))),
     };
-    members::report(&client, &report).await
+    members::report(&client, &report).await?;
+
+    // Only a member reports how far it has handled the log.
+    if !engine.services.leads {
+        let problem = "the leader has no [state] member name, so this member stops at the next migration or enforced delete; give it one, and restart it";
+        let is_unnamed = members::is_leader_unnamed(&client).await?;
+        daemon.set_problem(UNNAMED_LEADER, is_unnamed.then(|| problem.to_owned()));
+    }
+    Ok(())
 }
 
 /// For one that listens on every interface: the address that the database knows it by.

@@ -27,6 +27,8 @@ pub struct Progress {
     pub flushed: u64,
     /// The newest model for which the index is complete; 0 while it is loading or resyncing.
     pub generation: u64,
+    /// As in the index's `Meta`.
+    pub imprecise_until: Option<Moment>,
     /// The source is connected.
     pub is_following: bool,
     /// Why Debezium must be upgraded.

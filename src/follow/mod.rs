@@ -94,6 +94,16 @@ enum Chore {
     NewModel,
 }
 
+/// What a new model or a gap has put in doubt, the least first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum NewDoubts {
+    None,
+    /// Members that follow closely come to the same stamps.
+    OfColumns,
+    /// Whole rows, or which value is whose copy. That depends on what each has happened to see.
+    OfRows,
+}
+
 impl Follower {
     /// `barrier_pool` is for barriers alone, so that nobody who holds a connection waits for another.
     pub fn new(
@@ -325,7 +335,8 @@ impl Follower {
     fn announce_generation(&self) {
         let is_complete = self.pending_scans().iter().all(|pending| pending.scan.tidying);
         self.handle.progress.send_modify(|progress| {
-            progress.generation = if is_complete { self.model.generation } else { 0 }
+            progress.generation = if is_complete { self.model.generation } else { 0 };
+            progress.imprecise_until = self.writer.meta.imprecise_until;
         });
     }
 
@@ -338,8 +349,8 @@ impl Follower {
 
         // From here on, the stream carries every write to a followed table.
         let mut client = self.services.pool.get().await?;
-        let memberships =
-            patiently(|| publication::memberships(&client, &self.services, &self.model)).await?;
+        let is_late = self.is_behind_another(&client).await?;
+        let memberships = self.memberships(&client).await?;
 
         // But a transaction that wrote before the table was published commits unseen.
         for table in self.model.followed() {
@@ -352,7 +363,12 @@ impl Follower {
         // So all that was missed lies before this barrier, which is where the doubts end.
         let barrier = handle::commit_barrier(&client).await?;
         let now = self.writer.moment(barrier.position);
-        self.reconcile_tables(&memberships, gap, now);
+        self.accept_imprecision();
+        match self.reconcile_tables(&memberships, gap, now) {
+            NewDoubts::None => {}
+            NewDoubts::OfColumns if !is_late => {}
+            NewDoubts::OfColumns | NewDoubts::OfRows => self.note_imprecision(now),
+        }
         // Debezium does not show whose transaction a change is.
         if self.services.config().debezium().is_none() {
             self.writer.last_application_write = now;
@@ -378,7 +394,8 @@ impl Follower {
         memberships: &BTreeMap<Oid, String>,
         gap: Option<Since>,
         now: Moment,
-    ) {
+    ) -> NewDoubts {
+        let mut doubts = if gap.is_some() { NewDoubts::OfRows } else { NewDoubts::None };
         for table in self.model.tables.iter().filter(|table| table.named) {
             let state = self.writer.meta.state_of(table, now);
             if !table.followed {
@@ -388,11 +405,19 @@ impl Follower {
                 if event == LEFT_PUBLICATION {
                     self.services.metrics.gaps.inc();
                 }
+                let has_heritage = state.scan.as_ref().is_some_and(|scan| scan.heritage.is_some());
+                let is_whole = state.is_all_in_doubt() || has_heritage;
+                // The leader knows no more of a table that it does not follow.
+                if memberships[&table.oid] != publication::UNPUBLISHED {
+                    doubts =
+                        doubts.max(if is_whole { NewDoubts::OfRows } else { NewDoubts::OfColumns });
+                }
             }
             if let Some(since) = gap {
                 state.record_gap(since, now);
             }
         }
+        doubts
     }
 
     async fn adopt_any_ddl(&mut self) -> Result<()> {

@@ -13,6 +13,9 @@ use crate::catalog::{Model, Table};
 use crate::error::{Error, Kind, Result};
 use crate::ids::Oid;
 
+/// The membership of a table that a standby follows and its leader does not.
+pub const UNPUBLISHED: &str = "";
+
 /// What follows `WITH` when the publication is created.
 pub fn options(version: i32) -> String {
     let generated = if version >= 180_000 { ", publish_generated_columns = stored" } else { "" };
@@ -137,10 +140,8 @@ pub async fn memberships(
             continue;
         }
         if !services.leads {
-            return Err(Kind::Unavailable.error(format!(
-                "the leader does not follow {}; give every member the same tables and rules",
-                table.display
-            )));
+            memberships.insert(table.oid, UNPUBLISHED.to_owned());
+            continue;
         }
         run(client, &format!("ALTER PUBLICATION {name} ADD TABLE ONLY {}", table.sql())).await?;
         let select = Member::query("p.oid = $1 AND prrelid = $2");

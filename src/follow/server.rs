@@ -177,6 +177,13 @@ impl Slot {
         }))
     }
 
+    /// Whether it can still send every commit from `position` on.
+    pub fn goes_on_from(&self, position: u64) -> bool {
+        self.is_suitable
+            && self.status != "lost"
+            && self.confirmed.is_some_and(|confirmed| confirmed <= position)
+    }
+
     /// Ends the session that still streams from p2e2's own slot. Only the leader may: the holder
     /// is then a former leader, or its own connection that the server has not seen die.
     pub async fn free(client: &Client, name: &str) -> Result<Option<Self>> {

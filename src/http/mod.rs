@@ -7,6 +7,7 @@ mod purges;
 mod reload;
 mod requests;
 mod search;
+mod takeover;
 pub mod tls;
 mod traces;
 
@@ -115,6 +116,7 @@ fn router(daemon: Arc<Daemon>, door: Arc<Door>) -> Router {
         .route("/metrics", get(metrics))
         .fallback(dashboard::file)
         .method_not_allowed_fallback(wrong_method)
+        .layer(middleware::from_fn_with_state(daemon.clone(), takeover::bridge))
         .layer(middleware::from_fn_with_state(door.clone(), access::guard))
         .layer(Extension(door))
         .layer(DefaultBodyLimit::max(MAX_BODY_MB << 20))
@@ -160,6 +162,9 @@ impl IntoResponse for Error {
         let status = StatusCode::from_u16(self.kind.codes().http_status)
             .unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
         let mut response = (status, Json(self.body())).into_response();
+        if self == crate::follow::stopped(()) {
+            response.extensions_mut().insert(takeover::Unserved);
+        }
         if self.kind == Kind::Unauthorized {
             response
                 .headers_mut()
@@ -175,16 +180,18 @@ struct Body<T>(T);
 impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
     type Rejection = Error;
 
-    async fn from_request(request: Request, state: &S) -> Result<Self> {
-        let bytes = axum::body::Bytes::from_request(request, state).await.map_err(|rejection| {
-            match rejection.status() {
-                StatusCode::PAYLOAD_TOO_LARGE => Kind::TooLarge
-                    .error(format!("a body may have at most {MAX_BODY_MB} MB; split the request")),
-                _ => Kind::BadRequest.error("the body could not be read"),
-            }
-        })?;
-        parse(&bytes).map(Self)
+    async fn from_request(request: Request, _: &S) -> Result<Self> {
+        parse(&read_body(request).await?).map(Self)
     }
+}
+
+async fn read_body(request: Request) -> Result<axum::body::Bytes> {
+    let bytes = axum::body::Bytes::from_request(request, &()).await;
+    bytes.map_err(|rejection| match rejection.status() {
+        StatusCode::PAYLOAD_TOO_LARGE => Kind::TooLarge
+            .error(format!("a body may have at most {MAX_BODY_MB} MB; split the request")),
+        _ => Kind::BadRequest.error("the body could not be read"),
+    })
 }
 
 /// The query string.

@@ -9,6 +9,7 @@ use super::topic_notes::TopicNotes;
 use super::{Index, TableState};
 use crate::error::Result;
 use crate::ids::Oid;
+use crate::stamp::Moment;
 use crate::time::Millis;
 
 pub(super) const META_KEY: &[u8] = b"m:tables";
@@ -31,6 +32,9 @@ pub struct Meta {
     pub tables: BTreeMap<Oid, TableState>,
     /// The retention and rebuild settings that the queue of due times was built for.
     pub queue_policy: String,
+    /// A standby has put stamps in doubt up to here that its leader may know better.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub imprecise_until: Option<Moment>,
 }
 
 /// What is known of the changes that the topics held before the first start.

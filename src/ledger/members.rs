@@ -12,6 +12,10 @@ use crate::stamp::Moment;
 /// The first key of the lock that a member holds while it runs. The second is the hash of its name.
 pub const MEMBER_LOCK_SPACE: i32 = LOCK_SPACE + 1;
 
+const LOCKS: &str = "WITH lock AS MATERIALIZED (
+    SELECT pid, classid::int8 AS space, objid::int4 AS key FROM pg_locks
+    WHERE locktype = 'advisory' AND granted AND objsubid = 2 AND database = (SELECT oid FROM pg_database WHERE datname = current_database()))";
+
 /// What a member's index is worth, the least first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -19,7 +23,15 @@ pub enum Standing {
     Missing,
     /// The stream cannot go on from it without a gap.
     Outdated,
+    /// It can be used, but has stamps in doubt that another member may know better.
+    Imprecise,
     Current,
+}
+
+impl Standing {
+    pub fn of_usable(imprecise_until: Option<Moment>) -> Self {
+        if imprecise_until.is_some() { Self::Imprecise } else { Self::Current }
+    }
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -48,19 +60,18 @@ pub struct MemberLag {
 }
 
 pub async fn list(client: &Client) -> Result<Vec<Member>> {
-    let select = "
-        WITH lock AS MATERIALIZED (
-            SELECT pid, classid::int8 AS space, objid::int4 AS key FROM pg_locks
-            WHERE locktype = 'advisory' AND granted AND objsubid = 2 AND database = (SELECT oid FROM pg_database WHERE datname = current_database()))
+    let select = format!(
+        "{LOCKS}
         SELECT name, slot, address, certificate, rules_digest, indexed_position, seen_at,
-               CASE WHEN standing = 'current' AND slot NOT IN (SELECT slot_name FROM pg_replication_slots WHERE wal_status IS DISTINCT FROM 'lost')
+               CASE WHEN standing <> 'missing' AND slot NOT IN (SELECT slot_name FROM pg_replication_slots WHERE wal_status IS DISTINCT FROM 'lost')
                          AND slot IS NOT NULL THEN 'outdated' ELSE standing END AS standing,
                own.pid IS NOT NULL AS running, is_ready AND own.pid IS NOT NULL AS ready,
                EXISTS (SELECT FROM lock WHERE (pid, space, key) = (own.pid, $2::int4, $3::int4)) AS leader,
                CASE WHEN indexed_position > 0 THEN greatest(pg_current_wal_flush_lsn() - '0/0' - indexed_position, 0) ELSE 0 END::int8 AS lag_bytes,
                lag_seconds + CASE WHEN own.pid IS NULL OR seen_at < now() - interval '5 s' THEN extract(epoch FROM now() - seen_at)::float8 ELSE 0 END AS lag_seconds
-        FROM p2e2.members LEFT JOIN lock own ON (space, key) = ($1::int4, hashtext(name)) ORDER BY name";
-    let rows = client.query(select, &[&MEMBER_LOCK_SPACE, &LOCK_SPACE, &LEADER_LOCK]).await?;
+        FROM p2e2.members LEFT JOIN lock own ON (space, key) = ($1::int4, hashtext(name)) ORDER BY name"
+    );
+    let rows = client.query(&select, &[&MEMBER_LOCK_SPACE, &LOCK_SPACE, &LEADER_LOCK]).await?;
     let member = |row: &Row| {
         Ok(Member {
             name: row.get("name"),
@@ -83,6 +94,18 @@ pub async fn list(client: &Client) -> Result<Vec<Member>> {
     rows.iter().map(member).collect()
 }
 
+pub async fn leads(client: &Client, name: &str) -> Result<bool> {
+    Ok(list(client).await?.iter().any(|member| member.leader && member.name == name))
+}
+
+pub async fn is_leader_unnamed(client: &Client) -> Result<bool> {
+    let select = format!(
+        "{LOCKS} SELECT EXISTS (SELECT FROM lock WHERE (space, key) = ($2::int4, $3::int4)
+                                AND pid NOT IN (SELECT pid FROM lock WHERE space = $1::int4))"
+    );
+    Ok(client.query_one(&select, &[&MEMBER_LOCK_SPACE, &LOCK_SPACE, &LEADER_LOCK]).await?.get(0))
+}
+
 pub async fn register(
     client: &Client,
     name: &str,
@@ -101,6 +124,8 @@ pub struct Report<'a> {
     pub address: Option<&'a str>,
     pub certificate: Option<&'a [u8]>,
     pub is_ready: bool,
+    /// Counts only once it is ready.
+    pub standing: Standing,
     pub indexed: u64,
     pub rules_digest: &'a str,
     pub lag_seconds: f64,
@@ -109,7 +134,7 @@ pub struct Report<'a> {
 }
 
 pub async fn report(client: &ClientWrapper, report: &Report<'_>) -> Result<()> {
-    let update = "UPDATE p2e2.members SET address = $2, certificate = $3, is_ready = $4, standing = CASE WHEN $4 THEN 'current' ELSE standing END,
+    let update = "UPDATE p2e2.members SET address = $2, certificate = $3, is_ready = $4, standing = CASE WHEN $4 THEN $10 ELSE standing END,
                          indexed_position = CASE WHEN $5::int8 > 0 THEN $5 ELSE indexed_position END, lag_seconds = $6, rules_digest = $9, seen_at = now(),
                          handled_epoch = coalesce($7, handled_epoch), handled_position = coalesce($8, handled_position)
                   WHERE name = $1 AND set_config('synchronous_commit', 'local', true) IS NOT NULL";
@@ -118,6 +143,7 @@ pub async fn report(client: &ClientWrapper, report: &Report<'_>) -> Result<()> {
         address,
         certificate,
         is_ready,
+        standing,
         indexed,
         lag_seconds,
         handled,
@@ -139,6 +165,7 @@ pub async fn report(client: &ClientWrapper, report: &Report<'_>) -> Result<()> {
                 &epoch,
                 &position,
                 rules_digest,
+                &name_of(standing),
             ],
         )
         .await?;

@@ -81,6 +81,7 @@ impl Gaps {
                 state.record_gap(Since::Gap(Moment::BEGINNING), now);
             }
         }
+        follower.note_imprecision(now);
         follower.writer.adopt(&follower.model)?;
         follower.start_scans();
         Ok(())

@@ -228,6 +228,9 @@ impl TableState {
         // Rows are stored by locator, so under another one no record can be trusted.
         if self.has_other_ids_than(&old) {
             self.record_gap(Since::Beginning, now);
+            if old.locator.is_empty() && old.scan.is_some_and(|scan| scan.heritage.is_some()) {
+                return Some("it has taken another table's name");
+            }
             if old.locator.is_empty() {
                 return Some("it is new to the configuration");
             }

@@ -28,7 +28,7 @@ CREATE TABLE p2e2.members (
     -- Where others fetch its index, and the certificate that it shows there.
     address text,
     certificate bytea,
-    -- Its index: `missing`, `outdated` or `current`.
+    -- Its index: `missing`, `outdated`, `imprecise` or `current`.
     standing text NOT NULL DEFAULT 'missing',
     is_ready boolean NOT NULL DEFAULT false,
     rules_digest text,

@@ -118,6 +118,133 @@ fn once_all_slots_are_lost_the_member_that_had_come_furthest_leads() {
     assert_eq!(steps(&second.erase("pair[1].a")), ["null pair[1].a"]);
 }
 
+#[test]
+fn a_call_that_meets_a_takeover_is_served_after_it() {
+    let first = World::running(PAIR, &as_member("a", &pair_rule()));
+    first.each(WRITTEN_APART);
+    let second = join(&first, "b", &pair_rule());
+    second.arm("before-leading", "pause");
+    first.kill();
+    second.wait_until_hit("before-leading");
+    std::thread::scope(|scope| {
+        let calling = scope.spawn(|| assert_knows_the_order(&second));
+        assert_eq!(second.get("/v1/status")["ready"], false);
+        second.resume("before-leading");
+        calling.join().unwrap();
+    });
+}
+
+const SWAP: &str = "ALTER TABLE pair ADD next text
+                    UPDATE pair SET next = a
+                    ALTER TABLE pair DROP a; ALTER TABLE pair RENAME next TO a";
+
+fn run_swap(leader: &World) {
+    for step in SWAP.lines() {
+        leader.sql(step);
+        leader.plan("pair[1].other");
+    }
+}
+
+fn wait_for_copy(standby: &World, copies: usize) {
+    eventually("it has copied the index", || {
+        let status = standby.get("/v1/status");
+        standby.read("log").matches("copying the index").count() == copies
+            && status["ready"] == true
+            && status["members"][1]["ready"] == true
+            && status["members"][1]["index"] == "current"
+    });
+}
+
+#[test]
+fn a_member_that_was_away_during_a_migration_copies_the_index_again() {
+    let first = World::running(PAIR, &as_member("a", &pair_rule()));
+    let second = join(&first, "b", &pair_rule());
+    first.each(WRITTEN_APART);
+    second.stop();
+    run_swap(&first);
+    second.start();
+    wait_for_copy(&second, 2);
+    first.kill();
+    assert_knows_the_order(&second);
+}
+
+#[test]
+fn so_does_one_that_takes_a_table_later_than_the_leader() {
+    let schema = format!("{PAIR} CREATE TABLE earlier (id int PRIMARY KEY)");
+    let both = format!("[tables.earlier]{}", pair_rule());
+    let first = World::running(&schema, &as_member("a", "[tables.earlier]"));
+    let second = join(&first, "b", "[tables.earlier]");
+    first.configure(&as_member("a", &both)).ok("reload");
+    first.plan("pair[1]");
+    first.each(WRITTEN_APART);
+    second.configure(&as_member("b", &both)).ok("reload");
+    wait_for_copy(&second, 2);
+    first.kill();
+    assert_knows_the_order(&second);
+}
+
+#[test]
+fn one_that_takes_a_table_earlier_stands_by_meanwhile() {
+    let schema = format!("{PAIR} CREATE TABLE earlier (id int PRIMARY KEY)");
+    let both = format!("[tables.earlier]{}", pair_rule());
+    let first = World::running(&schema, &as_member("a", "[tables.earlier]"));
+    let second = join(&first, "b", "[tables.earlier]");
+    second.configure(&as_member("b", &both)).ok("reload");
+    eventually("it is named", || problems(&first).contains("member b has other rules"));
+    assert_has(&first.cli("members remove b").err, &["is running"]);
+
+    first.configure(&as_member("a", &both)).ok("reload");
+    wait_for_copy(&second, 2);
+    first.each(WRITTEN_APART);
+    first.kill();
+    assert_eq!(steps(&second.erase("pair[1].a")), ["null pair[1].a"]);
+    assert!(!second.read("log").contains("trying again"));
+}
+
+#[test]
+fn a_member_that_cannot_copy_a_better_index_says_so_and_can_still_lead() {
+    let first = World::running(PAIR, &as_member("a", &pair_rule()));
+    let second = join(&first, "b", &pair_rule());
+    first.each(WRITTEN_APART);
+    second.stop();
+    // The leader then sends members to the database's port, where no daemon answers.
+    let advertise = format!("advertise = '127.0.0.1:{}'\n", first.server.port());
+    first.restart_with(&format!("{advertise}{}", as_member("a", &pair_rule())));
+    run_swap(&first);
+    second.spawn();
+    eventually("it says so", || second.read("log").contains("could not copy its index"));
+    eventually("it is listed", || first.ok("members").contains("needs a better index"));
+
+    first.kill();
+    assert_eq!(steps(&second.erase("pair[2].a")), ["null pair[2].a", "null pair[2].b"]);
+    assert_eq!(second.metric("p2e2_gaps_total"), 0.0);
+    assert_has(&second.read("log"), &["leads before it could copy"]);
+    assert_eq!(problems(&second), "[]");
+}
+
+#[test]
+fn a_daemon_changes_its_name_or_gives_it_up_without_a_gap() {
+    for renamed in [as_member("c", &pair_rule()), pair_rule()] {
+        let world = World::running(PAIR, &as_member("a", &pair_rule()));
+        world.stop();
+        world.each(WRITTEN_APART);
+        world.configure(&renamed).start();
+        assert_knows_the_order(&world);
+        world.ok("members remove a");
+        assert!(["_c", ""].contains(&slots(&world).as_str()));
+    }
+}
+
+#[test]
+fn a_member_says_that_its_leader_has_no_name() {
+    let first = World::running(PAIR, &as_member("a", &pair_rule()));
+    let second = join(&first, "b", &pair_rule());
+    second.stop();
+    first.restart_with(&pair_rule());
+    second.start();
+    eventually("it says so", || problems(&second).contains("leader has no [state] member"));
+}
+
 #[cfg(feature = "kafka")]
 #[test]
 fn each_member_keeps_its_own_place_in_kafka() {
