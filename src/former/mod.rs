@@ -27,7 +27,7 @@ use std::sync::Arc;
 pub use capture::Capture;
 pub use gone::gone;
 pub use memory::{Due, Memory};
-use scene::Scene;
+use scene::{Refill, Scene};
 pub use scope::Scope;
 use shows::shows;
 use uuid::Uuid;
@@ -136,10 +136,14 @@ pub async fn dependents(
     let mut found = dependents_in(session, &scene, scope).await?;
 
     // An old value that is put back hides what a straggler has written in its place, which can be
-    // a copy of another. So those rows are looked at once more, as they are.
-    let all_rows = scene.rows.len();
-    scene.rows.retain(|row| !row.was_refilled(session.model, windows));
-    if scene.rows.len() < all_rows {
+    // a copy of another. So those rows are looked at once more, as they are. Rows that have their
+    // old value again go first, since what ties them may be the old value of one of the others.
+    for refill in [Refill::SameValue, Refill::OtherValue] {
+        let all_rows = scene.rows.len();
+        scene.rows.retain(|row| !row.was_refilled(session, windows, refill));
+        if scene.rows.len() == all_rows {
+            continue;
+        }
         let mut more = BTreeMap::new();
         ties::find(session, &scene, scope, &mut more).await?;
         for (request, Dependents { removed, .. }) in more {

@@ -49,6 +49,14 @@ pub struct LostCell {
     pub is_redacted: bool,
 }
 
+/// What a lost cell's place has been given.
+#[derive(Clone, Copy)]
+pub enum Refill {
+    /// Its old value, in a row that is not known to be the erased one.
+    SameValue,
+    OtherValue,
+}
+
 /// A later value in the place of a lost one.
 pub struct Successor<'a> {
     pub value: Option<&'a str>,
@@ -193,8 +201,10 @@ impl<'a> SceneRow<'a> {
         let Some(now) = self.now.as_ref().and_then(|now| now.record.as_ref()) else {
             return Vec::new();
         };
-        let Some(old) = &self.former.record else { return Vec::new() };
+        // A row that was erased before the index had seen it has none.
+        let old = self.former.record.as_ref();
         if self.former.is_whole {
+            let Some(old) = old else { return Vec::new() };
             let former = |column: &Column| Some(old.cell(column.number).fingerprint);
             let is_back = Window::any_holds(windows, now.born)
                 && likeness::of_rows(
@@ -215,7 +225,9 @@ impl<'a> SceneRow<'a> {
                 Some(old) => self.new_value(session.model, lost.column) == Some(old),
                 None => {
                     cell.fingerprint.is_hash()
-                        && cell.fingerprint == old.cell(column.number).fingerprint
+                        && old.is_some_and(|old| {
+                            cell.fingerprint == old.cell(column.number).fingerprint
+                        })
                 }
             };
             if is_same && self.fate == Fate::Stays && Window::any_holds(windows, cell.stamp) {
@@ -225,17 +237,25 @@ impl<'a> SceneRow<'a> {
         back
     }
 
-    /// Whether a lost cell was given another value in a window.
-    pub fn was_refilled(&self, model: &Model, windows: &[Window]) -> bool {
+    /// Whether a lost cell was given such a value in a window.
+    pub fn was_refilled(&self, session: &Session, windows: &[Window], refill: Refill) -> bool {
+        let model = session.model;
         let Some(record) = self.now.as_ref().and_then(|now| now.record.as_ref()) else {
             return false;
         };
+        let back = self.written_back(session, windows);
         self.lost.iter().any(|lost| {
             let number = model.tables[self.row.table].columns[lost.column].number;
             let new = self.new_value(model, lost.column);
-            new.is_some()
-                && (lost.is_redacted || new != self.old_value(model, lost.column))
-                && Window::any_holds(windows, record.cell(number).stamp)
+            let is_same = !lost.is_redacted && new == self.old_value(model, lost.column);
+            let is_back = back.contains(&self.whole()) || back.contains(&self.cell(lost.column));
+            let is_such = match refill {
+                Refill::SameValue => is_same && !is_back,
+                Refill::OtherValue => !is_same,
+            };
+            let is_in_window = Window::any_holds(windows, record.cell(number).stamp)
+                || Window::any_holds(windows, record.born);
+            new.is_some() && is_such && is_in_window
         })
     }
 

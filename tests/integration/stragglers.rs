@@ -58,6 +58,54 @@ fn a_transaction_that_has_only_read_so_far_is_followed_too() {
 }
 
 #[test]
+fn a_late_copy_goes_even_under_the_key_of_a_copy_that_was_erased() {
+    let meanwhile = ["", "UPDATE original SET v = 'fresh';"];
+    for (erased, rewrite) in ["original[1].v", "original[1]"]
+        .into_iter()
+        .flat_map(|erased| meanwhile.map(|it| (erased, it)))
+    {
+        let world = world_with(&equal_copies_rule());
+        let mut application = world.begin("TABLE original");
+        steps(&world.erase(erased));
+        world.sql("DELETE FROM copy WHERE id = 1");
+        let save = format!("{rewrite} INSERT INTO copy VALUES (1, 1, 'secret'); COMMIT");
+        application.batch_execute(&save).unwrap();
+        world.wait_until_quiet();
+        assert_eq!(world.copies(), "older NULL", "{erased} {rewrite}");
+    }
+}
+
+#[cfg(feature = "kafka")]
+#[test]
+fn so_does_one_that_is_written_back_to_a_row_which_was_newer_than_the_barrier() {
+    let stage = stage::Stage::new(COPIES, &equal_copies_rule());
+    let world = &stage.world;
+    stage.create_topics(&["shop.public.original", "shop.public.copy"], 1, &[]);
+    world.start();
+    stage.write("INSERT INTO original VALUES (1, 'secret')");
+    world.arm("after-catch-up", "pause");
+    let request = world.file("original[1].v");
+    world.wait_until_hit("after-catch-up");
+
+    // The erasure learns of the row from its message, and gets no newer barrier.
+    let slot = stage.hold_slot();
+    let mut message = stage.commit("INSERT INTO copy VALUES (50, 1, 'secret')");
+    let source = format!(r#""source":{{"txId":{},"#, world.one("SELECT xmin FROM copy"));
+    message.value = message.value.replace(r#""source":{"#, &source);
+    let producer = stage.new_producer();
+    message.send_with(&producer, 0);
+    let mut application = world.begin("SELECT pg_current_xact_id()");
+    world.resume("after-catch-up");
+    assert_eq!(steps(&world.outcome(&request)), ["null copy[50].v", "null original[1].v"]);
+    for write in ["original SET v = NULL", "copy SET v = NULL", "copy SET v = 'secret'"] {
+        stage.commit(&format!("UPDATE {write}")).send_with(&producer, 0);
+    }
+    drop(slot);
+    application.batch_execute("COMMIT").unwrap();
+    world.wait_for("SELECT v FROM copy", "NULL");
+}
+
+#[test]
 fn a_straggler_that_copies_nothing_gets_no_follow_up() {
     let world = world_with(&copies_rule());
     let mut application =
