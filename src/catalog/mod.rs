@@ -252,6 +252,13 @@ impl Model {
         }
     }
 
+    /// Fails unless a table or view has this [full name](Self::full_name).
+    pub fn require_known(&self, full_name: &str) -> Result<()> {
+        let is_known = self.tables.iter().any(|table| table.display == full_name)
+            || self.views.iter().any(|view| view.display == full_name);
+        if is_known { Ok(()) } else { self.find_table(full_name).map(drop) }
+    }
+
     /// The configured table that `name` means in SQL.
     pub fn find_table(&self, name: &str) -> Result<TableId> {
         self.table_called(name, |table| table.named).ok_or_else(|| {

@@ -26,7 +26,10 @@ const LONGEST_PAUSE: Millis = 3_600_000;
 
 pub async fn run(daemon: Arc<Daemon>, engine: Arc<Engine>) -> Result<()> {
     let mut schedule = Schedule { pause: FIRST_PAUSE };
-    let mut next_tidying = None;
+    // The last term may have ended before it had tidied up.
+    let last_rewrite =
+        purges::last_ended(&*engine.services.pool.get().await?, Level::Rewrite).await?;
+    let mut next_tidying = last_rewrite.map(|_| Instant::now());
     loop {
         if next_tidying.is_some_and(|time| Instant::now() >= time) {
             next_tidying = tidy(&engine).await;

@@ -68,16 +68,7 @@ pub(super) async fn list(
             .await?;
     // An empty list would read as "never erased".
     if let ([table], true) = (&filter.tables[..], page.requests.is_empty()) {
-        let model = daemon.catalog.model();
-        if !model
-            .tables
-            .iter()
-            .map(|it| &it.display)
-            .chain(model.views.iter().map(|it| &it.display))
-            .any(|known| known == table)
-        {
-            model.find_table(table)?;
-        }
+        daemon.catalog.model().require_known(table)?;
     }
     if !listing.brief {
         daemon.add_residue(&client, &mut page.requests).await?;

@@ -18,7 +18,24 @@ mod maintenance;
 pub mod relations;
 pub mod repack;
 pub mod residue;
+mod rewrite;
 mod run;
 mod statistics;
 
+use jiff::Timestamp;
 pub use run::run;
+
+use crate::config::Within;
+use crate::erase::Engine;
+use crate::error::{Kind, Result};
+use crate::ledger::purges::{Purge, SCHEDULE};
+
+/// A purge that nobody asked for begins nothing outside its hours.
+fn require_open_window(engine: &Engine, purge: &Purge) -> Result<()> {
+    match &engine.services.config().purge.within {
+        Within::Hours(hours) if purge.source == SCHEDULE && !hours.contains(Timestamp::now()) => {
+            Err(Kind::Refused.error(format!("the hours for purging, {hours}, are over")))
+        }
+        _ => Ok(()),
+    }
+}

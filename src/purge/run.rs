@@ -9,13 +9,13 @@ use jiff::Timestamp;
 use super::horizon::{self, Horizon};
 use super::maintenance::Maintenance;
 use super::relations::{self, Files, Relation};
-use super::{leftovers, log, repack, statistics};
-use crate::config::Within;
+use super::rewrite::Rewriter;
+use super::{log, require_open_window, statistics};
 use crate::erase::Engine;
-use crate::error::{Error, Kind, Result};
+use crate::error::{Kind, Result};
 use crate::failpoint;
 use crate::ids::Oid;
-use crate::ledger::purges::{self, Level, Method, Outcome, PassedOver, Purge, Purged, SCHEDULE};
+use crate::ledger::purges::{self, Level, Method, Outcome, PassedOver, Purge, Purged};
 use crate::ledger::residue::{self, Achieved, Unpurged};
 use crate::ledger::{holds, receipts};
 
@@ -141,18 +141,6 @@ impl Run<'_> {
         Ok(false)
     }
 
-    /// A purge that nobody asked for begins nothing outside its hours.
-    fn require_open_window(&self) -> Result<()> {
-        match &self.engine.services.config().purge.within {
-            Within::Hours(hours)
-                if self.purge.source == SCHEDULE && !hours.contains(Timestamp::now()) =>
-            {
-                Err(Kind::Refused.error(format!("the hours for purging, {hours}, are over")))
-            }
-            _ => Ok(()),
-        }
-    }
-
     async fn refresh_views(&mut self, families: &[Family]) -> Result<()> {
         let stale = families
             .iter()
@@ -167,7 +155,7 @@ impl Run<'_> {
                     )));
                 }
                 view.require_right_to_refresh()?;
-                self.require_open_window()?;
+                require_open_window(self.engine, self.purge)?;
                 if !view.has_unique_index {
                     let limit = self.engine.services.config().purge.max_rewrite_mb;
                     Files::of(&self.maintenance.client, view.oid).await?.require_within(limit)?;
@@ -204,7 +192,7 @@ impl Run<'_> {
             }
             if is_analyzed {
                 let renewing = async {
-                    self.require_open_window()?;
+                    require_open_window(self.engine, self.purge)?;
                     statistics::renew(&self.maintenance, relation, &covered).await
                 };
                 let result = renewing.await;
@@ -239,7 +227,9 @@ impl Run<'_> {
                 continue;
             }
             if self.purge.level == Level::Rewrite {
-                let result = self.rewrite(relation, horizon).await;
+                let Self { engine, purge, maintenance, .. } = &*self;
+                let result =
+                    Rewriter { engine, purge, maintenance }.rewrite(relation, horizon).await;
                 self.progress_of(relation).is_rewritten = self.note(relation, result)?;
                 failpoint::hit("after-rewrite")?;
             }
@@ -260,7 +250,7 @@ impl Run<'_> {
         let mut has_waited = false;
         loop {
             let holders = horizon.holders(client).await?;
-            if let Err(error) = self.require_open_window() {
+            if let Err(error) = require_open_window(self.engine, self.purge) {
                 let waiting = holders.map(|holders| format!(", and it was waiting for {holders}"));
                 return Err(error.kind.error(format!("{error}{}", waiting.unwrap_or_default())));
             }
@@ -283,62 +273,6 @@ impl Run<'_> {
             purges::note_wait(client, self.purge.id, None).await?;
         }
         Ok(())
-    }
-
-    /// It has succeeded only if none of the relation's files is the one that it was.
-    async fn rewrite(&self, relation: &Relation, horizon: &Horizon) -> Result<Method> {
-        let client = &self.maintenance.client;
-        let config = &self.engine.services.config();
-        leftovers::remove(&self.maintenance, relation).await?;
-        client.batch_execute("SET lock_timeout = '3s'").await?;
-        let before = Files::of(client, relation.oid).await?;
-        let has_new_files = async || {
-            client.batch_execute("SET lock_timeout = '3s'").await?;
-            Ok::<_, Error>(!Files::of(client, relation.oid).await?.shares_any_with(&before))
-        };
-
-        let why_not = match repack::require_usable(client, config, relation).await {
-            Ok(()) => {
-                let result = self.repack(relation).await;
-                leftovers::remove(&self.maintenance, relation).await?;
-                if has_new_files().await? {
-                    return Ok(Method::PgRepack);
-                }
-                result.err().unwrap_or(Kind::Refused.error(
-                    "pg_repack left some of its files, as it does if it gets no lock or an index is invalid",
-                ))
-            }
-            Err(error) => error,
-        };
-        if why_not.kind == Kind::Unavailable {
-            return Err(why_not);
-        }
-        if let Err(error) = before.require_within(config.purge.max_rewrite_mb) {
-            return Err(error.kind.error(format!("{error} ({why_not})")));
-        }
-        self.require_open_window()?;
-        self.maintenance.vacuum_full(relation).await?;
-        if !has_new_files().await? {
-            return Err(Kind::Refused.error("VACUUM FULL left some of its files; purge again"));
-        }
-
-        // A standby that has come back can have brought the horizon back with it.
-        match horizon.holders(client).await? {
-            Some(holders) => Err(Kind::Refused
-                .error(format!("its old rows may have been copied for {holders}; purge again"))),
-            None => Ok(Method::VacuumFull),
-        }
-    }
-
-    async fn repack(&self, relation: &Relation) -> Result<()> {
-        let (client, id) = (&self.maintenance.client, self.purge.id);
-        let Some(name) = relation.present_name(client).await? else { return Ok(()) };
-        let note_wait =
-            |reason: String| async move { purges::note_wait(client, id, Some(&reason)).await };
-        let config = &self.engine.services.config();
-        let result = repack::rewrite(client, config, &name, note_wait).await;
-        purges::note_wait(client, id, None).await?;
-        result
     }
 
     fn achieved(&self, family: &Family, catalogs: &[Relation]) -> Achieved {

@@ -88,6 +88,19 @@ fn writes_go_on_while_a_reader_keeps_it_from_its_last_lock() {
 }
 
 #[test]
+fn what_was_left_when_the_daemon_died_goes_when_it_starts() {
+    let Some(world) = with_pg_repack() else { return };
+    world.erase("large[42]");
+    let mut bystander = world.connect();
+    stall_behind(&world, &mut bystander);
+    world.kill();
+    world.sql("UPDATE p2e2.purges SET state = 'cancelled', finished_at = now()");
+    bystander.batch_execute("COMMIT").unwrap();
+    world.start();
+    world.wait_for(LEFTOVERS, "0");
+}
+
+#[test]
 fn the_copy_that_a_dead_one_has_left_is_purged_too() {
     let Some(world) = with_pg_repack() else { return };
     let oid = world.one("SELECT 'large'::regclass::oid");
