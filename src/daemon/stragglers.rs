@@ -66,6 +66,7 @@ async fn examine_due(engine: &Engine) -> Result<()> {
     if due.is_empty() {
         return Ok(());
     }
+    failpoint::hit("before-stragglers-examined")?;
     let client = engine.services.pool.get().await?;
     let model = engine.services.catalog.refresh(&client).await?;
     engine.stream.catch_up(model.generation).await?;

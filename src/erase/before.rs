@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::former::{Former, FormerCell};
 use crate::ids::TableId;
 use crate::instantiate::{Session, Then, WholeRow};
-use crate::plan::{Nature, Node};
+use crate::plan::{Cause, Link, Nature, Node};
 use crate::stamp::Moment;
 
 /// The locked rows with their values.
@@ -86,23 +86,16 @@ impl Before {
         then: Moment,
     ) -> Vec<Former> {
         let instantiation = &planned.instantiation;
-        let mut rows = BTreeMap::<Node, Former>::new();
-        for step in &request.own_steps {
-            let row = instantiation.graph.row_of(step.node);
+        let without_cells = |row: Node| {
             let info = instantiation.row(row);
-            let is_whole = planned.plan.nodes.contains(&row);
-            let column = instantiation.column(step.node);
-            let is_rebuilt = !is_whole && column.is_some_and(|column| column.derived.is_some());
-            if info.is_ghost || is_rebuilt {
-                continue;
-            }
             let table = instantiation.table(row);
-            let former = rows.entry(row).or_insert_with(|| Former {
+            Former {
                 request: id,
                 table: table.oid,
                 key: info.address.key.clone(),
                 then: Then::At(then),
-                is_whole,
+                is_whole: planned.plan.nodes.contains(&row),
+                is_scrubbed: false,
                 has_expired: request.job.is_expiry(),
                 cells: Vec::new(),
                 values: match self.row(&info.row_ref()) {
@@ -110,13 +103,28 @@ impl Before {
                     None => [].into(),
                 },
                 record: info.record.clone(),
-            });
+            }
+        };
+        let mut rows = BTreeMap::<Node, Former>::new();
+        for &row in request.scrubbed_rows.iter().filter(|row| !instantiation.row(**row).is_ghost) {
+            rows.insert(row, Former { is_scrubbed: true, ..without_cells(row) });
+        }
+        for step in &request.own_steps {
+            let row = instantiation.graph.row_of(step.node);
+            let column = instantiation.column(step.node);
+            let is_rebuilt = !planned.plan.nodes.contains(&row)
+                && column.is_some_and(|column| column.derived.is_some());
+            if instantiation.row(row).is_ghost || is_rebuilt {
+                continue;
+            }
+            let former = rows.entry(row).or_insert_with(|| without_cells(row));
             if let Some(column) = column {
-                let is_redacted = instantiation.graph.nature(step.node) == Some(Nature::Redaction);
+                let with_its_row = Cause::Link(Link::Contains);
                 former.cells.push(FormerCell {
                     column: column.number,
                     horizon: step.horizon,
-                    is_redacted,
+                    is_redacted: instantiation.graph.nature(step.node) == Some(Nature::Redaction),
+                    is_dependent: step.because.is_some_and(|hop| hop.cause != with_its_row),
                 });
             }
         }

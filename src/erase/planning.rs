@@ -37,6 +37,8 @@ pub struct PlannedRequest<'a> {
     pub verdict: Verdict,
     /// The cells and rows whose cost it counts.
     pub own_steps: Vec<plan::Step>,
+    /// The rows that it asked for or that those own, and that stay without being kept whole.
+    pub scrubbed_rows: Vec<Node>,
     /// What the application removed of its targets, which open transactions may have read.
     pub gone_formers: Vec<Vec<Former>>,
 }
@@ -216,7 +218,14 @@ pub async fn plan<'a>(
             }
             Outcome::Blocked(_) => Vec::new(),
         };
-        requests.push(PlannedRequest { job, verdict, own_steps, gone_formers });
+        let is_scrubbed = |row: &Node| {
+            !plan.nodes.contains(row) && instantiation.graph.kept_until(*row).is_none()
+        };
+        let scrubbed_rows = match verdict.state {
+            State::Planned => search.goal(id).rows.iter().copied().filter(is_scrubbed).collect(),
+            _ => Vec::new(),
+        };
+        requests.push(PlannedRequest { job, verdict, own_steps, scrubbed_rows, gone_formers });
     }
     let views = explainer.views_to_refresh();
     Ok(Planned { instantiation, plan, requests, views, shadows, milliseconds })

@@ -200,8 +200,13 @@ pub async fn conclude(
         let Some(job) = &requests::claim(leader, &model, &[id]).await?.pop() else {
             return Ok(leader.batch_execute("COMMIT").await?);
         };
-        let requests =
-            [PlannedRequest { job, verdict, own_steps: Vec::new(), gone_formers: Vec::new() }];
+        let requests = [PlannedRequest {
+            job,
+            verdict,
+            own_steps: Vec::new(),
+            scrubbed_rows: Vec::new(),
+            gone_formers: Vec::new(),
+        }];
         let endings = record::endings(&model, &requests);
         record::without_receipts(leader, &model, &endings).await?;
         leader.batch_execute("COMMIT").await?;

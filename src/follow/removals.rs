@@ -94,6 +94,7 @@ fn formers(model: &Model, shadow: &Shadow, commit: Moment) -> Vec<Former> {
                 key: key.clone(),
                 then: Then::At(commit),
                 is_whole: ghost.is_deleted,
+                is_scrubbed: false,
                 has_expired: false,
                 cells: removed
                     .map(|id| FormerCell::whole(table.columns[id].number, commit))

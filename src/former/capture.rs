@@ -229,6 +229,7 @@ impl CapturedRow {
             key: row.address.key.clone(),
             then,
             is_whole: wanted.is_whole,
+            is_scrubbed: false,
             has_expired: false,
             cells,
             values: if is_needed { Former::values_of(table, &row.values) } else { Arc::from([]) },

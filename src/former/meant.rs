@@ -231,6 +231,7 @@ fn without_values(model: &Model, row: &RowRef, then: Then) -> Former {
         key: row.key.clone(),
         then,
         is_whole: false,
+        is_scrubbed: false,
         has_expired: false,
         cells: Vec::new(),
         values: Arc::from([]),

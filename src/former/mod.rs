@@ -20,6 +20,7 @@ mod scope;
 mod shows;
 mod ties;
 mod watch;
+mod witnesses;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -27,7 +28,7 @@ use std::sync::Arc;
 pub use capture::Capture;
 pub use gone::gone;
 pub use memory::{Due, Memory};
-use scene::{Refill, Scene};
+use scene::{Refilled, Scene};
 pub use scope::Scope;
 use shows::shows;
 use uuid::Uuid;
@@ -51,6 +52,8 @@ pub struct Former {
     pub then: Then,
     /// The request is for the whole row, and not only for `cells`.
     pub is_whole: bool,
+    /// The request is for the whole row, but the row stays and has lost only `cells`.
+    pub is_scrubbed: bool,
     /// It went for its age, and not because anyone is to be forgotten.
     pub has_expired: bool,
     pub cells: Vec<FormerCell>,
@@ -66,11 +69,13 @@ pub struct FormerCell {
     pub horizon: Moment,
     /// Only a part of it goes.
     pub is_redacted: bool,
+    /// It goes for the sake of another cell or row, and was not asked for.
+    pub is_dependent: bool,
 }
 
 impl FormerCell {
     pub fn whole(column: ColumnNumber, horizon: Moment) -> Self {
-        Self { column, horizon, is_redacted: false }
+        Self { column, horizon, is_redacted: false, is_dependent: false }
     }
 }
 
@@ -136,12 +141,10 @@ pub async fn dependents(
     let mut found = dependents_in(session, &scene, scope).await?;
 
     // An old value that is put back hides what a straggler has written in its place, which can be
-    // a copy of another. So those rows are looked at once more, as they are. Rows that have their
-    // old value again go first, since what ties them may be the old value of one of the others.
-    for refill in [Refill::SameValue, Refill::OtherValue] {
-        let all_rows = scene.rows.len();
-        scene.rows.retain(|row| !row.was_refilled(session, windows, refill));
-        if scene.rows.len() == all_rows {
+    // a copy of another. So those places are looked at once more, as they are. The dependents go
+    // first, since what ties them is the old value of one of the others.
+    for refilled in [Refilled::Dependents, Refilled::All] {
+        if !scene.uncover(session, windows, refilled) {
             continue;
         }
         let mut more = BTreeMap::new();

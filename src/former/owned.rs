@@ -8,7 +8,7 @@ use super::scene::{Fate, Scene, SceneRow};
 use super::{Dependents, FurtherTarget, Scope, Window};
 use crate::catalog::{Effect, Key, LocationRef, Model, Reference, RowRef};
 use crate::error::Result;
-use crate::ids::ReferenceId;
+use crate::ids::{ColumnId, ReferenceId};
 use crate::instantiate::{FoundRow, Query, Session};
 use crate::ledger::{Because, Location, RemovedLink};
 use crate::stamp::Stamp;
@@ -20,18 +20,24 @@ pub async fn find(
     found: &mut BTreeMap<Uuid, Dependents>,
 ) -> Result<()> {
     let model = session.model;
-    // Once a row's deletion has committed, a constraint leaves nothing that refers to it.
-    for (id, reference) in model.references.iter_enumerated().filter(|(_, it)| !it.is_enforced) {
-        let is_owner = |row: &&SceneRow| {
+    for (id, reference) in model.references.iter_enumerated() {
+        let is_owner = |row: &SceneRow| {
+            // Once a row's deletion has committed, a constraint leaves nothing that refers to it.
+            let has_left_rows = !reference.is_enforced
+                && (row.is_gone_whole() || has_lost_its_link(reference, row, scope));
             row.row.table == reference.parent
-                && (row.is_gone_whole() || has_lost_its_link(reference, row, scope))
+                && (has_left_rows || row.former.is_scrubbed && reaches_past_a_scrub(reference))
         };
-        let owners: Vec<&SceneRow> = scene.rows.iter().filter(is_owner).collect();
+        let owners: Vec<&SceneRow> = scene.rows.iter().filter(|row| is_owner(row)).collect();
         if owners.is_empty() {
             continue;
         }
         let keys: Vec<Key> = owners.iter().map(|owner| owner.row.key.clone()).collect();
-        let shadow = reference.is_conditional().then(|| scene.shadow(model));
+        // What is found under the key of a former child must be the row that is there now.
+        let counts = |row: &SceneRow| {
+            !scope.is_after_erasure() || row.row.table != reference.child || is_owner(row)
+        };
+        let shadow = reference.is_conditional().then(|| scene.shadow_of(model, counts));
         let answers = Session { shadow: shadow.as_ref(), ..*session }
             .fetch(Query::Referrers(id), &keys)
             .await?;
@@ -70,19 +76,38 @@ fn has_lost_its_link(reference: &Reference, row: &SceneRow, scope: Scope) -> boo
         && row.lost.iter().any(|lost| reference.parent_columns.contains(&lost.column))
 }
 
+/// A link to a scrubbed row stays, and so does a row that it shares.
+fn reaches_past_a_scrub(reference: &Reference) -> bool {
+    match &reference.effect {
+        Effect::Owns => true,
+        Effect::Unlinks(unlink) => !unlink.erase.is_empty(),
+        _ => false,
+    }
+}
+
 fn is_simply_deleted(model: &Model, reference: &Reference) -> bool {
     reference.effect == Effect::Owns && !model.tables[reference.child].is_keyless()
 }
 
 fn add(model: &Model, id: ReferenceId, owner: &SceneRow, child: &Key, found: &mut Dependents) {
     let reference = &model.references[id];
-    if is_simply_deleted(model, reference) {
+    let target = |column: Option<ColumnId>| {
         let row = RowRef::new(reference.child, child);
-        let location = Location::of(model, &LocationRef { row, column: None });
-        let because =
-            Because { rule: reference.name.clone(), location: Location::of(model, &owner.whole()) };
-        found.targets.push(FurtherTarget { location, because });
-        return;
+        FurtherTarget {
+            location: Location::of(model, &LocationRef { row, column }),
+            because: Because {
+                rule: reference.name.clone(),
+                location: Location::of(model, &owner.whole()),
+            },
+        }
+    };
+    if is_simply_deleted(model, reference) {
+        return found.targets.push(target(None));
+    }
+    if let Effect::Unlinks(unlink) = &reference.effect
+        && owner.former.is_scrubbed
+    {
+        return found.targets.extend(unlink.erase.iter().copied().map(Some).map(target));
     }
     let link = RemovedLink::of(model, id, &owner.row.key, child);
     if found.removed.links.last() != Some(&link) {

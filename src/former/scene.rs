@@ -27,6 +27,8 @@ pub struct SceneRow<'a> {
     pub now: Option<Present>,
     /// The former cells whose values count as gone.
     pub lost: Vec<LostCell>,
+    /// Its other cells that have been emptied since, and that a straggler read as they were.
+    emptied: Vec<ColumnId>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -47,14 +49,14 @@ pub struct LostCell {
     pub column: ColumnId,
     pub horizon: Moment,
     pub is_redacted: bool,
+    is_dependent: bool,
 }
 
-/// What a lost cell's place has been given.
-#[derive(Clone, Copy)]
-pub enum Refill {
-    /// Its old value, in a row that is not known to be the erased one.
-    SameValue,
-    OtherValue,
+/// Which of the places that have a value again are meant.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Refilled {
+    Dependents,
+    All,
 }
 
 /// A later value in the place of a lost one.
@@ -93,10 +95,42 @@ impl<'a> Scene<'a> {
         Ok(Self { rows })
     }
 
+    /// No longer counts these places as lost, unless their old values were written back. Returns
+    /// whether there were any.
+    pub fn uncover(&mut self, session: &Session, windows: &[Window], refilled: Refilled) -> bool {
+        let is_meant = |lost: &LostCell| refilled == Refilled::All || lost.is_dependent;
+        let mut has_any = false;
+        self.rows.retain_mut(|row| {
+            if !row.is_overwritten(session.model) {
+                return true;
+            }
+            let back = row.written_back(session, windows);
+            if row.fate != Fate::Stays {
+                let goes =
+                    back.is_empty() && (refilled == Refilled::All || row.lost.iter().any(is_meant));
+                has_any |= goes;
+                return !goes;
+            }
+            let (uncovered, lost): (Vec<LostCell>, _) = row.lost.iter().partition(|lost| {
+                is_meant(lost)
+                    && row.new_value(session.model, lost.column).is_some()
+                    && !back.contains(&row.cell(lost.column))
+            });
+            has_any |= !uncovered.is_empty();
+            row.lost = lost;
+            true
+        });
+        has_any
+    }
+
     /// Each row that has lost a value, with that value back in its place.
     pub fn shadow(&self, model: &Model) -> Shadow {
+        self.shadow_of(model, |_| true)
+    }
+
+    pub fn shadow_of(&self, model: &Model, counts: impl Fn(&SceneRow) -> bool) -> Shadow {
         let mut shadow = Shadow::default();
-        for row in &self.rows {
+        for row in self.rows.iter().filter(|row| counts(row)) {
             let table = &model.tables[row.row.table];
             if !model.needs_old_rows(table) || row.lost.is_empty() && row.fate == Fate::Stays {
                 continue;
@@ -150,7 +184,15 @@ impl<'a> SceneRow<'a> {
         } else {
             Fate::Stays
         };
-        let mut row = Self { former, row: place.row.clone(), fate, now, lost: Vec::new() };
+        let (lost, emptied) = (Vec::new(), Vec::new());
+        let mut row = Self { former, row: place.row.clone(), fate, now, lost, emptied };
+        if matches!(scope, Scope::Stragglers { .. }) && fate == Fate::Stays {
+            let is_emptied = |id: &ColumnId| {
+                row.new_value(session.model, *id).is_none()
+                    && row.old_value(session.model, *id).is_some()
+            };
+            row.emptied = table.columns.keys().filter(is_emptied).collect();
+        }
         for cell in &former.cells {
             let Some(column) = table.column_numbered(cell.column) else { continue };
             if !matches!(scope, Scope::Waiting) || !row.still_holds(session.model, column) {
@@ -158,6 +200,7 @@ impl<'a> SceneRow<'a> {
                     column,
                     horizon: cell.horizon,
                     is_redacted: cell.is_redacted,
+                    is_dependent: cell.is_dependent,
                 });
             }
         }
@@ -203,18 +246,18 @@ impl<'a> SceneRow<'a> {
         };
         // A row that was erased before the index had seen it has none.
         let old = self.former.record.as_ref();
-        if self.former.is_whole {
-            let Some(old) = old else { return Vec::new() };
+        let is_alike = |old: &RowRecord| {
             let former = |column: &Column| Some(old.cell(column.number).fingerprint);
-            let is_back = Window::any_holds(windows, now.born)
-                && likeness::of_rows(
-                    table,
-                    session.index.fingerprinter,
-                    former,
-                    now,
-                    self.former.has_expired,
-                ) == Likeness::Same;
+            let fingerprinter = session.index.fingerprinter;
+            likeness::of_rows(table, fingerprinter, former, now, self.former.has_expired)
+                == Likeness::Same
+        };
+        if self.former.is_whole {
+            let is_back = Window::any_holds(windows, now.born) && old.is_some_and(is_alike);
             return if is_back { vec![self.whole()] } else { Vec::new() };
+        }
+        if self.fate != Fate::Stays && !old.is_some_and(is_alike) {
+            return Vec::new();
         }
         let mut back = Vec::new();
         // A redacted cell that is back matches its rule again, and is redacted again.
@@ -230,32 +273,30 @@ impl<'a> SceneRow<'a> {
                         })
                 }
             };
-            if is_same && self.fate == Fate::Stays && Window::any_holds(windows, cell.stamp) {
+            // It may now be the copy of someone else's equal value, which only its rule can tell.
+            let has_moved_on =
+                lost.is_dependent && self.is_joined_otherwise(session.model, lost.column);
+            if is_same && !has_moved_on && Window::any_holds(windows, cell.stamp) {
                 back.push(self.cell(lost.column));
             }
         }
         back
     }
 
-    /// Whether a lost cell was given such a value in a window.
-    pub fn was_refilled(&self, session: &Session, windows: &[Window], refill: Refill) -> bool {
-        let model = session.model;
-        let Some(record) = self.now.as_ref().and_then(|now| now.record.as_ref()) else {
-            return false;
-        };
-        let back = self.written_back(session, windows);
-        self.lost.iter().any(|lost| {
-            let number = model.tables[self.row.table].columns[lost.column].number;
-            let new = self.new_value(model, lost.column);
-            let is_same = !lost.is_redacted && new == self.old_value(model, lost.column);
-            let is_back = back.contains(&self.whole()) || back.contains(&self.cell(lost.column));
-            let is_such = match refill {
-                Refill::SameValue => is_same && !is_back,
-                Refill::OtherValue => !is_same,
-            };
-            let is_in_window = Window::any_holds(windows, record.cell(number).stamp)
-                || Window::any_holds(windows, record.born);
-            new.is_some() && is_such && is_in_window
+    /// Whether another row has its key, or a lost cell has a value again.
+    pub fn is_overwritten(&self, model: &Model) -> bool {
+        matches!(self.fate, Fate::Replaced(_))
+            || self.lost.iter().any(|lost| self.new_value(model, lost.column).is_some())
+    }
+
+    /// Whether a column by which a rule joins it has another value than it had.
+    fn is_joined_otherwise(&self, model: &Model, except: ColumnId) -> bool {
+        let table = self.row.table;
+        model.tables[table].columns.iter_enumerated().any(|(id, column)| {
+            let (old, new) = (self.old_value(model, id), self.new_value(model, id));
+            id != except
+                && old.zip(new).is_some_and(|(old, new)| old != new)
+                && model.rules.iter().any(|rule| rule.may_test(table, &column.name))
         })
     }
 
@@ -291,7 +332,11 @@ impl<'a> SceneRow<'a> {
     /// The row as it is if it has stayed, and otherwise only its key.
     fn bare_ghost(&self, model: &Model) -> Ghost {
         if let Some(now) = self.now.as_ref().filter(|_| self.fate == Fate::Stays) {
-            return Ghost::new(now.values.clone(), now.record.clone());
+            let mut ghost = Ghost::new(now.values.clone(), now.record.clone());
+            for &column in &self.emptied {
+                ghost.values[column] = self.old_value(model, column).map(str::to_owned);
+            }
+            return ghost;
         }
         let table = &model.tables[self.row.table];
         let mut ghost =

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashSet;
 use uuid::Uuid;
 
 use super::scene::{Scene, SceneRow};
-use super::scope::keys_by_table;
-use super::{Dependents, Scope, shows};
-use crate::catalog::{LocationRef, Model, personal};
+use super::witnesses::Evidence;
+use super::{Dependents, Scope};
+use crate::catalog::{LocationRef, Model};
 use crate::error::{Kind, Result};
 use crate::ids::{ColumnId, RuleId};
 use crate::instantiate::{Holds, Instantiation, Session, Shadow};
@@ -18,19 +18,19 @@ use crate::stamp::{Moment, Stamp};
 
 /// A lost cell, as a node of the hypergraph.
 #[derive(Clone, Copy)]
-struct Loss<'a> {
-    row: &'a SceneRow<'a>,
-    column: ColumnId,
+pub(super) struct Loss<'a> {
+    pub row: &'a SceneRow<'a>,
+    pub column: ColumnId,
     horizon: Moment,
 }
 
 /// An instance of one lost cell. For a directed rule, `cells` is the head and that cell.
-struct Tie {
-    lost: Node,
-    rule: RuleId,
+pub(super) struct Tie {
+    pub lost: Node,
+    pub rule: RuleId,
     cells: Vec<Node>,
     /// The cells for whose sake it may count.
-    witnesses: Vec<Node>,
+    pub witnesses: Vec<Node>,
 }
 
 pub async fn find(
@@ -52,14 +52,14 @@ pub async fn find(
     let mut ties = ties_of(&instantiation, &shadow, &losses);
 
     // An instance counts if one of its recent cells lies in the scope and is the lost value's.
-    let witnesses = ties.iter().flat_map(|tie| tie.witnesses.iter().copied()).collect();
-    let in_scope = scope.cells_among(live, &instantiation, witnesses).await?;
-    for tie in &mut ties {
-        tie.witnesses.retain(|cell| in_scope.contains(cell));
-    }
-    spare_successors_copies(live, &instantiation, &losses, scope, &mut ties).await?;
-    if let Scope::Stragglers { is_second_hand: true, .. } = scope {
-        keep_plain_copies(live, &instantiation, &losses, &mut ties).await?;
+    let evidence = Evidence { session: live, instantiation: &instantiation, losses: &losses };
+    evidence.keep_witnesses_in(scope, &mut ties).await?;
+    evidence.spare_successors_copies(scope, &mut ties).await?;
+    if let Scope::Stragglers { is_second_hand, .. } = scope {
+        evidence.doubt_overwritten_joins(scene, &mut ties).await?;
+        if is_second_hand {
+            evidence.keep_plain_copies(&mut ties).await?;
+        }
     }
     ties.retain(|tie| !tie.witnesses.is_empty());
 
@@ -161,102 +161,6 @@ pub fn unknown_need(
     unknown.find(|&column| {
         model.rules[rule].may_test(table, &model.tables[table].columns[column].name)
     })
-}
-
-/// A cell that was written after another value took the lost one's place may be a copy of either.
-/// Its own value decides.
-async fn spare_successors_copies(
-    session: &Session<'_>,
-    instantiation: &Instantiation<'_>,
-    losses: &BTreeMap<Node, Loss<'_>>,
-    scope: Scope<'_>,
-    ties: &mut [Tie],
-) -> Result<()> {
-    let model = session.model;
-    let successor = |tie: &Tie| losses[&tie.lost].row.successor(model, losses[&tie.lost].column);
-    let is_ambiguous = |cell: Node, since: Moment| {
-        let is_base = instantiation.column(cell).is_some_and(|column| column.derived.is_none());
-        // A value that the index has yet to see is newer than any that it has.
-        let is_later = instantiation.doubted.contains(&cell)
-            || instantiation.graph.cell(cell).is_some_and(|cell| cell.stamp.earliest >= since);
-        is_base && is_later
-    };
-    let mut ambiguous = Vec::new();
-    for tie in ties.iter() {
-        if let Some(successor) = successor(tie) {
-            ambiguous
-                .extend(tie.witnesses.iter().filter(|cell| is_ambiguous(**cell, successor.since)));
-        }
-    }
-    let texts = texts_of(session, instantiation, &ambiguous).await?;
-    for tie in ties {
-        let Some(successor) = successor(tie) else { continue };
-        let loss = losses[&tie.lost];
-        let old = loss.row.old_value(model, loss.column);
-        tie.witnesses.retain(|&cell| {
-            if !is_ambiguous(cell, successor.since) {
-                return true;
-            }
-            texts.get(&cell).is_some_and(|text| is_of_old_value(text, old, successor.value, scope))
-        });
-    }
-    Ok(())
-}
-
-/// Whatever a follow-up finds calls for another. So that this comes to an end where others keep
-/// writing, a second-hand dependent counts only if it shows the value, and not by coincidence.
-async fn keep_plain_copies(
-    session: &Session<'_>,
-    instantiation: &Instantiation<'_>,
-    losses: &BTreeMap<Node, Loss<'_>>,
-    ties: &mut [Tie],
-) -> Result<()> {
-    let model = session.model;
-    let witnesses: Vec<Node> = ties.iter().flat_map(|tie| tie.witnesses.clone()).collect();
-    let texts = texts_of(session, instantiation, &witnesses).await?;
-    // A total that has come this far is known to be stale.
-    for tie in ties.iter_mut().filter(|tie| !model.rules[tie.rule].is_derivation) {
-        let Loss { row, column, .. } = losses[&tie.lost];
-        let Some(old) = row.old_value(model, column) else { continue };
-        let column = &model.tables[row.row.table].columns[column];
-        let rule = &model.rules[tie.rule];
-        let may_be_coincidence = rule.may_test(row.row.table, &column.name)
-            && !rule.joins_by_a_key(model)
-            && !personal::looks_unique_to_a_person(column);
-        let is_copy = |cell: &Node| texts.get(cell).is_some_and(|text| shows(text, old));
-        tie.witnesses.retain(|cell| !may_be_coincidence && is_copy(cell));
-    }
-    Ok(())
-}
-
-/// The values of those of these cells that are not NULL.
-async fn texts_of(
-    session: &Session<'_>,
-    instantiation: &Instantiation<'_>,
-    cells: &[Node],
-) -> Result<HashMap<Node, String>> {
-    let mut rows = HashMap::default();
-    for (table, keys) in keys_by_table(instantiation, cells) {
-        rows.extend(session.whole_values(table, &keys).await?);
-    }
-    let with_text = |cell: &Node| {
-        let LocationRef { row, column } = instantiation.location_ref(*cell);
-        Some((*cell, rows.get(&row)?.values[column?].clone()?))
-    };
-    Ok(cells.iter().filter_map(with_text).collect())
-}
-
-fn is_of_old_value(text: &str, old: Option<&str>, new: Option<&str>, scope: Scope) -> bool {
-    let shows_old = old.is_some_and(|old| shows(text, old));
-    let shows_new = new.is_some_and(|new| shows(text, new));
-    if shows_old && shows_new && old != new {
-        // One value can be part of the other, and then the longer is the one that was copied.
-        let without_new = text.to_lowercase().replace(&new.unwrap_or_default().to_lowercase(), "");
-        return old
-            .is_some_and(|old| shows(&without_new, old) || new.is_some_and(|new| shows(old, new)));
-    }
-    // Where it shows neither, a transaction that may have read the old value is still suspect.
-    shows_old || !shows_new && scope.is_after_erasure()
 }
 
 /// The ties, and every instance that was read for the cells that they lead to.

@@ -181,7 +181,9 @@ impl Instantiation<'_> {
             rule.may_test(row.table, &column.name)
                 && (column.number != own.number || !rule.joins_by_a_key(self.model))
         };
+        // A redaction takes out only what its rule still finds, and another may have come first.
         own.derived.is_none()
+            && rule.redact.is_none()
             && was_written(own)
             && self.table(cell).columns.iter().filter(is_join).any(was_written)
     }

@@ -24,6 +24,7 @@ mod kafka_people;
 mod kafka_requests;
 #[cfg(feature = "kafka")]
 mod kafka_values;
+mod late_writes;
 mod live;
 mod migrations;
 mod older_indexes;
