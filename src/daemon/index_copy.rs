@@ -11,12 +11,15 @@ use hyper::Method;
 
 use super::Daemon;
 use super::joining::member_token;
+use crate::erase::Engine;
 use crate::error::{Error, Kind, Result, file_error};
 use crate::index;
 use crate::ledger::Installation;
 use crate::ledger::members::{self, Member, Standing};
 use crate::stamp::Moment;
 use crate::wire::Endpoint;
+
+pub const COPY_PROBLEM: &str = "index copy";
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 const SHORTEST_PAUSE: Duration = Duration::from_secs(2);
@@ -73,13 +76,26 @@ impl Daemon {
                 source.name
             )
         });
-        self.set_problem("index copy", problem);
+        self.set_problem(COPY_PROBLEM, problem);
         self.notes().copying.note_attempt(started.elapsed());
     }
 
-    pub(super) fn note_no_copy_needed(&self) {
-        self.set_problem("index copy", None);
-        self.notes().copying = Pace::default();
+    /// If no other member's index is better, this one's counts as current again.
+    pub(super) async fn look_for_better_index(&self, engine: &Engine) -> Result<Option<Member>> {
+        let Some(until) = engine.stream.progress().imprecise_until else {
+            if self.is_ready() {
+                self.set_problem(COPY_PROBLEM, None);
+                self.notes().copying = Pace::default();
+            }
+            return Ok(None);
+        };
+        let client = engine.services.pool.get().await?;
+        let is_rival = |other: &Member| !other.leader && other.index == Standing::Current;
+        if engine.services.leads && !members::list(&client).await?.iter().any(is_rival) {
+            engine.stream.accept_imprecision().await?;
+            return Ok(None);
+        }
+        self.better_source(&client, until).await
     }
 
     /// This member's index must be closed. After an error it is as it was.
@@ -91,8 +107,9 @@ impl Daemon {
     ) -> Result<()> {
         let folder = self.config().state.dir.clone();
         let address = source.address.clone().unwrap_or_default();
-        let endpoint =
+        let mut endpoint =
             Endpoint::new(address, member_token(installation), source.certificate.as_deref())?;
+        endpoint.cure = "if this machine cannot reach it there, set its [http] listen or advertise";
         tracing::info!("copying the index of member {}", source.name);
         let copy = tokio::select! {
             copy = download(&endpoint, &folder) => copy?,
@@ -106,13 +123,7 @@ impl Daemon {
 }
 
 async fn download(endpoint: &Endpoint, folder: &Path) -> Result<File> {
-    let advice = |error: Error| {
-        error.kind.error(format!(
-            "{error}. If this machine cannot reach it there, set its [http] listen or advertise"
-        ))
-    };
-    let response = endpoint.send(Method::POST, "/v1/backup", Vec::new()).await.map_err(advice)?;
-    let mut body = response.into_body();
+    let mut body = endpoint.send(Method::POST, "/v1/backup", Vec::new()).await?.into_body();
     let mut copy = tempfile::tempfile_in(folder).map_err(file_error(folder))?;
     while let Some(frame) = body.frame().await {
         let frame = frame.map_err(|error| endpoint.unreachable(error))?;

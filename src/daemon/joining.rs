@@ -4,13 +4,15 @@
 //! as far. It leads without a current index only if no other member has a better one.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use deadpool_postgres::ClientWrapper;
 
 use super::Daemon;
+use super::index_copy::COPY_PROBLEM;
 use super::leader::{self, Connection, Lock};
 use super::members::UNNAMED_LEADER;
+use super::precedence::Precedence;
 use crate::digest::sha256;
 use crate::erase::Engine;
 use crate::error::{Kind, Result};
@@ -23,8 +25,6 @@ use crate::ledger::members::{self, Member, Standing};
 const LOOK_EVERY: Duration = Duration::from_millis(300);
 const TRY_TO_LEAD_EVERY: Duration = Duration::from_millis(200);
 const RETRY_COPY_AFTER: Duration = Duration::from_secs(2);
-/// How long a member with a better index has to come back.
-const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Opens `POST /v1/backup` to the other members. Only who can read `p2e2.meta` knows it.
 pub fn member_token(installation: &Installation) -> String {
@@ -37,20 +37,22 @@ pub struct Seat {
 }
 
 impl Daemon {
-    /// Returns once this member leads, or has a current index with which to stand by.
+    /// Returns once this member leads, or has an index with which to stand by. `was_standby` says
+    /// that its last term ended on purpose, just now.
     pub(super) async fn take_seat(
         &self,
         client: &ClientWrapper,
         locks: &Arc<Connection>,
         name: &str,
+        was_standby: bool,
     ) -> Result<Seat> {
         let seat = tokio::select! {
-            seat = self.find_seat(client, locks, name) => seat,
+            seat = self.find_seat(client, locks, name, was_standby) => seat,
             lost = leader::keep_alive(locks.clone()) => lost.and(Err(crate::follow::stopped(()))),
         };
         self.notes().joining = None;
         if seat.as_ref().is_ok_and(|seat| seat.leads) {
-            self.note_no_copy_needed();
+            self.set_problem(COPY_PROBLEM, None);
             self.set_problem(UNNAMED_LEADER, None);
         }
         seat
@@ -61,8 +63,9 @@ impl Daemon {
         client: &ClientWrapper,
         locks: &Connection,
         name: &str,
+        was_standby: bool,
     ) -> Result<Seat> {
-        let started = Instant::now();
+        let mut precedence = Precedence::new(was_standby);
         let mut index = self.open_index().await?;
         loop {
             // Only the leader creates or upgrades the schema.
@@ -72,16 +75,20 @@ impl Daemon {
                 if Lock::Leader.try_on(locks).await? {
                     return Ok(Seat { index, leads: true });
                 }
-                self.wait_to_join(
-                    "the leader to create or upgrade the p2e2 schema".into(),
-                    LOOK_EVERY,
-                )
-                .await;
+                let what = "the leader to create or upgrade the p2e2 schema";
+                self.wait_to_join(what.into(), LOOK_EVERY).await;
                 continue;
             };
             let standing = self.register(client, name, &index, &installation).await?;
-            if standing == Standing::Imprecise
-                && !members::leads(client, name).await?
+            let mut others = members::list(client).await?;
+            let Some(own) = others.extract_if(.., |member| member.name == name).next() else {
+                continue;
+            };
+            let is_usable = standing >= Standing::Imprecise;
+
+            // First choice is a better index from a member that is ready.
+            if is_usable
+                && !own.leader
                 && let Some(until) = index.meta()?.imprecise_until
                 && let Some(source) = self.better_source(client, until).await?
             {
@@ -91,57 +98,55 @@ impl Daemon {
                 index = self.open_index().await?;
                 continue;
             }
-            if standing >= Standing::Imprecise {
-                return Ok(Seat { index, leads: Lock::Leader.try_on(locks).await? });
-            }
-
-            let mut others = members::list(client).await?;
-            let Some(own) = others.extract_if(.., |member| member.name == name).next() else {
-                continue;
-            };
-            if let Some(source) =
-                others.iter().filter(|other| other.ready).max_by_key(|other| other.leader)
+            let ready = others.iter().filter(|other| other.ready);
+            if !is_usable
+                && let Some(source) = ready.max_by_key(|other| (other.index, other.leader))
             {
                 tokio::task::block_in_place(|| index.close())?;
-                let copying = async {
-                    if let (Some(theirs), Some(slot)) = (&source.slot, &own.slot) {
-                        Slot::copy(client, theirs, slot).await?;
-                    }
-                    self.copy_index(client, source, &installation).await
-                };
-                if let Err(error) = copying.await {
-                    let what = format!("the index of member {}: {error}", source.name);
-                    self.wait_to_join(what, RETRY_COPY_AFTER).await;
-                }
+                self.copy_with_slot(client, source, &own, &installation).await;
                 index = self.open_index().await?;
                 continue;
             }
 
-            let what = match awaited(&others, &own, started) {
-                Some(better) if better.running => {
-                    format!("member {}, which has the index, to be ready", better.name)
-                }
-                Some(better) => format!(
-                    "member {}, which has the index, to start; after {} s this one leads without it",
-                    better.name,
-                    PATIENCE.as_secs()
-                ),
+            let awaited = precedence.awaited(client, &own, &others, &installation).await?;
+            let what = match awaited {
+                Some(what) => what,
                 None if Lock::Leader.try_on(locks).await? => {
                     return Ok(Seat { index, leads: true });
                 }
-                None if others.iter().any(|other| other.leader) => {
-                    "the leader to finish its index".into()
-                }
-                None => "a leader that has a [state] member name, and so shares its index".into(),
+                None if is_usable => return Ok(Seat { index, leads: false }),
+                None => "the leader to finish its index".into(),
             };
             self.wait_to_join(what, LOOK_EVERY).await;
         }
     }
 
+    async fn copy_with_slot(
+        &self,
+        client: &ClientWrapper,
+        source: &Member,
+        own: &Member,
+        installation: &Installation,
+    ) {
+        let what = format!("the index of member {}", source.name);
+        self.notes().joining.get_or_insert(what.clone());
+        let copying = async {
+            if let (Some(theirs), Some(slot)) = (&source.slot, &own.slot) {
+                Slot::copy(client, theirs, slot).await?;
+            }
+            self.copy_index(client, source, installation).await
+        };
+        if let Err(error) = copying.await {
+            self.wait_to_join(format!("{what}: {error}"), RETRY_COPY_AFTER).await;
+        }
+    }
+
     async fn wait_to_join(&self, what: String, pause: Duration) {
         self.is_between_terms.send_replace(false);
+        // What a network says of one fault varies from try to try.
+        let gist = |what: &str| what.split('(').next().map(str::to_owned);
         let last = self.notes().joining.replace(what.clone());
-        if last.as_ref() != Some(&what) {
+        if last.and_then(|last| gist(&last)) != gist(&what) {
             tracing::warn!("waiting for {what}");
         }
         tokio::time::sleep(pause).await;
@@ -187,30 +192,29 @@ impl Daemon {
 
     /// Returns once this standby has the leader's lock, or can copy a better index.
     pub(super) async fn stand_by(&self, engine: &Engine, locks: &Connection) -> Result<()> {
-        loop {
-            if let Some(until) = engine.stream.progress().imprecise_until {
-                let client = engine.services.pool.get().await?;
-                if self.better_source(&client, until).await?.is_some() {
-                    return Ok(());
-                }
-            } else if self.is_ready() {
-                self.note_no_copy_needed();
-            }
+        while self.look_for_better_index(engine).await?.is_none() {
             if Lock::Leader.try_on(locks).await? {
                 tracing::warn!("the leader has gone; taking over");
-                return Ok(());
+                break;
+            }
+            tokio::time::sleep(TRY_TO_LEAD_EVERY).await;
+        }
+        Ok(())
+    }
+
+    /// Ends a leader's term once a member with a better index can take over.
+    pub(super) async fn give_way(self: Arc<Self>, engine: Arc<Engine>) -> Result<()> {
+        loop {
+            // Only this daemon has the values that its follow-ups need.
+            if let Some(better) = self.look_for_better_index(&engine).await?
+                && self.memory.watched() == 0
+            {
+                return Err(Kind::Unavailable.error(format!(
+                    "member {} knows more of the order of writes, and takes over",
+                    better.name
+                )));
             }
             tokio::time::sleep(TRY_TO_LEAD_EVERY).await;
         }
     }
-}
-
-/// The member that one without a usable index should wait for, rather than read the tables.
-fn awaited<'a>(others: &'a [Member], own: &Member, started: Instant) -> Option<&'a Member> {
-    others.iter().find(|other| {
-        let is_further = other.index == Standing::Outdated
-            && own.index == Standing::Outdated
-            && other.position > own.position;
-        (other.index > own.index || is_further) && (other.running || started.elapsed() < PATIENCE)
-    })
 }

@@ -88,6 +88,15 @@ async fn reachable(client: &ClientWrapper, mut address: SocketAddr) -> Result<So
 pub fn problems(members: &[Member]) -> Vec<String> {
     let leader = members.iter().find(|member| member.leader && member.ready);
     let mut problems = Vec::new();
+    if let Some(leader) = leader.filter(|leader| leader.index == Standing::Imprecise)
+        && let Some(better) = members.iter().find(|member| member.index == Standing::Current)
+    {
+        problems.push(format!(
+            "the leader, {}, may know less of the order of writes than member {name}, so erasing may take more; {name} takes over once it runs with the same rules, or if it is gone for good run `p2e2 members remove {name}`",
+            leader.name,
+            name = better.name
+        ));
+    }
     for Member { name, running, ready, lag, seen_at, rules_digest, .. } in members {
         // Its slot keeps the log, and holds up purges.
         if !running && lag.seconds > MISSED_AFTER_SECONDS {

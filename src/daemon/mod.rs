@@ -17,6 +17,7 @@ mod live;
 pub mod members;
 mod offers;
 mod outlook;
+mod precedence;
 mod purger;
 pub mod reappearance;
 mod rebuilds;

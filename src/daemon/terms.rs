@@ -146,6 +146,9 @@ impl Daemon {
         if !engine.services.leads {
             return;
         }
+        if self.config().state.member.is_some() {
+            tasks.spawn(self.clone().give_way(engine.clone()));
+        }
         tasks.spawn(executor::run(self.clone(), engine.clone(), leader.clone()));
         tasks.spawn(stragglers::note_endings(engine.clone()));
         tasks.spawn(stragglers::follow_up(engine.clone()));
@@ -179,8 +182,9 @@ impl Daemon {
         let standing_by = |is_standby| self.notes().is_standby = is_standby;
         let (leader, Seat { mut index, leads }) = match &config.state.member {
             Some(name) => {
+                let was_standby = leadership.kept.is_some();
                 let locks = leadership.acquire_name(&pool, name, standing_by).await?;
-                let seat = Box::pin(self.take_seat(&client, &locks, name)).await?;
+                let seat = Box::pin(self.take_seat(&client, &locks, name, was_standby)).await?;
                 (locks, seat)
             }
             None => {

@@ -53,6 +53,7 @@ pub(super) enum Command {
     Rows(ScannedRows, Option<PendingScan>),
     ScanEnded(TableScan),
     Rebuilt(Vec<Rebuilt>, oneshot::Sender<()>),
+    AcceptImprecision,
     Backup(PathBuf, oneshot::Sender<Result<()>>),
 }
 
@@ -210,6 +211,11 @@ impl Handle {
         let (done, answer) = oneshot::channel();
         self.commands.send(Command::Rebuilt(rebuilt, done)).await.map_err(stopped)?;
         answer.await.map_err(stopped)
+    }
+
+    /// No other member knows better what this one has had in doubt.
+    pub async fn accept_imprecision(&self) -> Result<()> {
+        self.commands.send(Command::AcceptImprecision).await.map_err(stopped)
     }
 
     /// Writes the index to `file`, as it stands between two transactions.

@@ -15,6 +15,7 @@ use super::{Follower, Services, Timers, copy, patiently, publication};
 use crate::error::{Error, Kind, Result};
 use crate::ids::Oid;
 use crate::index::{Checkpoint, Load, Meta, Rebuilt, Since, TableState};
+use crate::ledger::Installation;
 use crate::ledger::requests::Pin;
 use crate::{failpoint, time};
 
@@ -131,14 +132,12 @@ impl Follower {
             first_start: time::now(),
             ..Meta::default()
         };
-        self.writer.start_over(
-            meta,
-            Checkpoint {
-                epoch: self.installation.epoch,
-                pulse: self.installation.pulse,
-                ..Checkpoint::default()
-            },
-        )
+        let Installation { epoch, pulse, .. } = self.installation;
+        self.writer.start_over(meta, Checkpoint { epoch, pulse, ..Checkpoint::default() })?;
+        if pulse > 0 {
+            self.note_imprecision(self.writer.moment(server.position));
+        }
+        Ok(())
     }
 
     async fn first_load(

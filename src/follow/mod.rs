@@ -303,6 +303,11 @@ impl Follower {
                 self.writer.publish()?;
                 let _ = done.send(());
             }
+            Command::AcceptImprecision => {
+                self.writer.meta.imprecise_until = None;
+                self.writer.publish()?;
+                self.announce_generation();
+            }
             Command::Backup(path, done) => {
                 self.writer.publish()?;
                 let _ = done.send(self.back_up(&path));
@@ -363,11 +368,10 @@ impl Follower {
         // So all that was missed lies before this barrier, which is where the doubts end.
         let barrier = handle::commit_barrier(&client).await?;
         let now = self.writer.moment(barrier.position);
-        self.accept_imprecision();
-        match self.reconcile_tables(&memberships, gap, now) {
-            NewDoubts::None => {}
-            NewDoubts::OfColumns if !is_late => {}
-            NewDoubts::OfColumns | NewDoubts::OfRows => self.note_imprecision(now),
+        let doubts = self.reconcile_tables(&memberships, gap, now);
+        let is_standby = !self.services.leads;
+        if doubts > NewDoubts::None && is_late || doubts == NewDoubts::OfRows && is_standby {
+            self.note_imprecision(now);
         }
         // Debezium does not show whose transaction a change is.
         if self.services.config().debezium().is_none() {

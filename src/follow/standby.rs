@@ -58,27 +58,22 @@ impl Follower {
         Ok(memberships)
     }
 
-    /// Whether this is a standby, and another member has been further in the log than it is.
+    /// Whether another member has been further in the log than this one is. A leader that is
+    /// following has missed nothing by that.
     pub(super) async fn is_behind_another(&self, client: &Client) -> Result<bool> {
-        if self.services.leads {
+        let config = self.services.config();
+        let Some(name) = &config.state.member else { return Ok(false) };
+        if self.services.leads && self.handle.progress.borrow().is_following {
             return Ok(false);
         }
         let own = self.writer.checkpoint.position.cast_signed();
-        Ok(members::list(client).await?.iter().any(|member| member.position > own))
+        let all = members::list(client).await?;
+        Ok(all.iter().any(|other| other.name != *name && other.position > own))
     }
 
     pub(super) fn note_imprecision(&mut self, until: Moment) {
-        if !self.services.leads {
+        if self.services.config().state.member.is_some() {
             self.writer.meta.imprecise_until = Some(until);
-        }
-    }
-
-    /// A leader's index is the one that counts, whatever it lacks.
-    pub(super) fn accept_imprecision(&mut self) {
-        if self.services.leads && self.writer.meta.imprecise_until.take().is_some() {
-            tracing::warn!(
-                "this member leads before it could copy a better index; cells that a migration, a gap or a new table put in doubt keep wider stamps, and erasing them may take more"
-            );
         }
     }
 }

@@ -32,7 +32,7 @@ pub struct Meta {
     pub tables: BTreeMap<Oid, TableState>,
     /// The retention and rebuild settings that the queue of due times was built for.
     pub queue_policy: String,
-    /// A standby has put stamps in doubt up to here that its leader may know better.
+    /// Another member may know better what this index has had in doubt up to here.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub imprecise_until: Option<Moment>,
 }

@@ -94,10 +94,6 @@ pub async fn list(client: &Client) -> Result<Vec<Member>> {
     rows.iter().map(member).collect()
 }
 
-pub async fn leads(client: &Client, name: &str) -> Result<bool> {
-    Ok(list(client).await?.iter().any(|member| member.leader && member.name == name))
-}
-
 pub async fn is_leader_unnamed(client: &Client) -> Result<bool> {
     let select = format!(
         "{LOCKS} SELECT EXISTS (SELECT FROM lock WHERE (space, key) = ($2::int4, $3::int4)

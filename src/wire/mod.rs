@@ -18,6 +18,8 @@ const CONNECT_WITHIN: std::time::Duration = std::time::Duration::from_secs(10);
 pub struct Endpoint {
     /// A host and port.
     pub address: String,
+    /// What to do if it does not answer.
+    pub cure: &'static str,
     token: String,
     tls: Option<tokio_rustls::TlsConnector>,
 }
@@ -25,7 +27,8 @@ pub struct Endpoint {
 impl Endpoint {
     /// With a `certificate`, in DER, it speaks TLS and trusts only that.
     pub fn new(address: String, token: String, certificate: Option<&[u8]>) -> Result<Self> {
-        Ok(Self { address, token, tls: certificate.map(pinned::connector).transpose()? })
+        let tls = certificate.map(pinned::connector).transpose()?;
+        Ok(Self { address, cure: "start it with `p2e2 run`", token, tls })
     }
 
     /// A successful response, with its body still to be read.
@@ -68,8 +71,8 @@ impl Endpoint {
 
     pub fn unreachable(&self, cause: impl std::fmt::Display) -> Error {
         Kind::Unavailable.error(format!(
-            "the daemon at {} does not answer ({cause}); start it with `p2e2 run`",
-            self.address
+            "the daemon at {} does not answer ({cause}); {}",
+            self.address, self.cure
         ))
     }
 }

@@ -81,7 +81,9 @@ impl Gaps {
                 state.record_gap(Since::Gap(Moment::BEGINNING), now);
             }
         }
-        follower.note_imprecision(now);
+        if !follower.services.leads {
+            follower.note_imprecision(now);
+        }
         follower.writer.adopt(&follower.model)?;
         follower.start_scans();
         Ok(())

@@ -218,8 +218,63 @@ fn a_member_that_cannot_copy_a_better_index_says_so_and_can_still_lead() {
     first.kill();
     assert_eq!(steps(&second.erase("pair[2].a")), ["null pair[2].a", "null pair[2].b"]);
     assert_eq!(second.metric("p2e2_gaps_total"), 0.0);
-    assert_has(&second.read("log"), &["leads before it could copy"]);
-    assert_eq!(problems(&second), "[]");
+    eventually("it says so", || problems(&second).contains("b, may know less of the order"));
+    second.ok("members remove a");
+    eventually("all is well", || problems(&second) == "[]");
+}
+
+#[test]
+fn a_leader_that_knows_less_gives_way_to_a_member_that_comes_back() {
+    let first = World::running(PAIR, &as_member("a", &pair_rule()));
+    first.each(WRITTEN_APART);
+    first.plan("pair[1].a");
+    first.stop();
+    // This spares the other its minute of waiting.
+    first.sql("UPDATE p2e2.members SET standing = 'missing'");
+    let second = World::at(first.server.clone(), first.database.clone());
+    second.configure(&as_member("b", &pair_rule()));
+    second.arm("after-slot-created", "pause");
+    second.spawn();
+    second.wait_until_hit("after-slot-created");
+    first.sql("UPDATE p2e2.members SET standing = 'current' WHERE name = 'a'");
+    second.resume("after-slot-created");
+    eventually("it says so", || problems(&second).contains("b, may know less of the order"));
+
+    first.start();
+    wait_for_copy(&second, 1);
+    assert_eq!(first.get("/v1/status")["state"], "following");
+    assert_eq!(steps(&second.erase("pair[1].a")), ["null pair[1].a"]);
+    assert_eq!(problems(&first), "[]");
+}
+
+#[test]
+fn a_member_that_was_stopped_earlier_lets_the_other_lead() {
+    let first = World::running(PAIR, &as_member("a", &pair_rule()));
+    let second = join(&first, "b", &pair_rule());
+    second.stop();
+    let apart = "SELECT max(seen_at) - min(seen_at) > '3 s' FROM p2e2.members";
+    first.wait_for(apart, "t");
+    first.stop();
+    second.spawn();
+    eventually("it waits", || second.read("log").contains("waiting for member a"));
+    first.start();
+    second.wait_until_ready();
+    assert_eq!(second.get("/v1/status")["state"], "standby");
+}
+
+#[test]
+fn a_new_member_waits_while_its_leader_is_given_a_name() {
+    let first = World::running(PAIR, &pair_rule());
+    first.each(WRITTEN_APART);
+    let second = World::at(first.server.clone(), first.database.clone());
+    second.configure(&as_member("b", &pair_rule())).spawn();
+    eventually("it waits", || second.read("log").contains("a leader that has a [state] member"));
+    first.stop();
+    eventually("it still does", || second.read("log").contains("the daemon without a name"));
+    first.configure(&as_member("a", &pair_rule())).start();
+    second.wait_until_ready();
+    first.kill();
+    assert_knows_the_order(&second);
 }
 
 #[test]
