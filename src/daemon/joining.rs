@@ -104,6 +104,7 @@ impl Daemon {
             {
                 tokio::task::block_in_place(|| index.close())?;
                 self.copy_with_slot(client, source, &own, &installation).await;
+                precedence.renew();
                 index = self.open_index().await?;
                 continue;
             }

@@ -28,6 +28,11 @@ impl Precedence {
         Self { was_standby, since: Instant::now(), has_seen_unnamed_leader: false }
     }
 
+    /// Whoever it is for is still running, so the wait begins again.
+    pub fn renew(&mut self) {
+        self.since = Instant::now();
+    }
+
     /// What this member must wait for before it tries to lead, if anything.
     pub async fn awaited(
         &mut self,
@@ -43,7 +48,7 @@ impl Precedence {
             return Ok(None);
         }
         if is_leader_unnamed {
-            self.since = Instant::now();
+            self.renew();
             self.has_seen_unnamed_leader = true;
             return Ok(Some(
                 "a leader that has a [state] member name, and so shares its index".into(),
@@ -53,7 +58,7 @@ impl Precedence {
         let better = others.iter().filter(|other| is_better(other, own));
         let who = match better.max_by_key(|other| other.running) {
             Some(better) if better.running => {
-                self.since = Instant::now();
+                self.renew();
                 return Ok(Some(format!(
                     "member {}, which has the index, to be ready",
                     better.name
