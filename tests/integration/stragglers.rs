@@ -94,6 +94,7 @@ fn so_does_one_that_is_written_back_to_a_row_which_was_newer_than_the_barrier() 
     message.value = message.value.replace(r#""source":{"#, &source);
     let producer = stage.new_producer();
     message.send_with(&producer, 0);
+    eventually("it has arrived", || world.metric("p2e2_changes_total") == 2.0);
     let mut application = world.begin("SELECT pg_current_xact_id()");
     world.resume("after-catch-up");
     assert_eq!(steps(&world.outcome(&request)), ["null copy[50].v", "null original[1].v"]);
