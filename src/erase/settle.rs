@@ -31,8 +31,9 @@ const MAX_PASSES: usize = 12;
 /// How long rows may stay locked while the index catches up: when it must, and when it only may.
 const PATIENCE_UNDER_LOCKS: Duration = Duration::from_secs(2);
 const SHORT_PATIENCE: Duration = Duration::from_millis(200);
-/// After this many, a request stops waiting for Debezium to confirm the rows that keep changing.
-const ATTEMPTS_BEFORE_DOUBT: i32 = 3;
+/// After this many, a request leaves new rows to its follow-up from the first pass on, and stops
+/// waiting for Debezium to confirm the rows that keep changing.
+const MANY_ATTEMPTS: i32 = 3;
 
 /// What one transaction knows while it looks for its plan.
 pub struct Settling<'a> {
@@ -99,9 +100,11 @@ impl<'a> Settling<'a> {
             }
 
             // Whoever held a lock may have copied the value, so a wait calls for a full look.
-            if acquired.had_to_wait {
+            // But new rows bring new locks to wait for, and on a busy account that can starve it.
+            let is_starving = has_tried_often(jobs);
+            if acquired.had_to_wait && !is_starving {
                 self.cutoff = None;
-            } else if pass > 0 && self.cutoff.is_none() {
+            } else if (pass > 0 || is_starving) && self.cutoff.is_none() {
                 self.cutoff = Some(planned.instantiation.cutoff(self.barrier.position));
                 self.first_cutoff.get_or_insert(self.barrier.position);
             }
@@ -240,11 +243,14 @@ impl<'a> Settling<'a> {
 
     /// Debezium may never confirm quickly enough. Then, in the end, the changed rows count as recent.
     fn may_go_on_in_doubt(&self, jobs: &[Job]) -> bool {
-        let has_tried_enough = |job: &Job| {
-            job.filed.as_ref().is_none_or(|filed| filed.attempts >= ATTEMPTS_BEFORE_DOUBT)
-        };
+        let has_tried_enough =
+            |job: &Job| job.filed.as_ref().is_none_or(|filed| filed.attempts >= MANY_ATTEMPTS);
         self.session.is_fed_by_debezium && jobs.iter().all(has_tried_enough)
     }
+}
+
+fn has_tried_often(jobs: &[Job]) -> bool {
+    jobs.iter().all(|job| job.filed.as_ref().is_some_and(|filed| filed.attempts >= MANY_ATTEMPTS))
 }
 
 /// Whether only a write to one of its own rows can change the plan. A held subject can gain a row

@@ -22,6 +22,26 @@ fn a_copy_that_commits_while_its_original_is_awaited_goes_in_the_same_transactio
 }
 
 #[test]
+fn a_request_that_has_been_held_up_often_leaves_new_rows_to_its_follow_up() {
+    let world = world_with(&format!("[erasure]\ngrace = '1h'{}", equal_copies_rule()));
+    let request = world.file("original[1].v");
+    let mut application = world.begin("SELECT FROM copy WHERE id = 1 FOR UPDATE");
+    world.post(&format!("/v1/requests/{request}/retry"), serde_json::Value::Null);
+    world.wait_for("SELECT attempts >= 3 FROM p2e2.requests", "t");
+
+    world.arm("after-plan", "pause");
+    world.wait_until_hit("after-plan");
+    application.batch_execute(&format!("{COPY_IT}; COMMIT")).unwrap();
+    application.batch_execute("BEGIN; SELECT FROM copy WHERE id = 50 FOR UPDATE").unwrap();
+    world.resume("after-plan");
+    assert_eq!(steps(&world.outcome(&request)), ["null copy[1].v", "null original[1].v"]);
+
+    application.batch_execute("COMMIT").unwrap();
+    world.wait_until_quiet();
+    assert_eq!(world.copies(), "older NULL NULL");
+}
+
+#[test]
 fn a_late_copy_gets_a_follow_up_that_names_the_first_request() {
     for erased in ["original[1].v", "original[1]"] {
         let world = world_with(&equal_copies_rule());

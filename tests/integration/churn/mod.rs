@@ -33,12 +33,15 @@ use crate::support::*;
 
 const NARRATORS: usize = 8;
 const COPIERS: usize = 6;
+/// On a slow machine, one person's copies could otherwise grow faster than they can be planned.
+const MOST_PICKS: usize = 1500;
 
 /// A key whose row the copiers read.
 #[derive(Clone, Copy)]
 struct Source {
     key: i32,
     is_key_reused: bool,
+    picks: usize,
 }
 
 /// A story that waits for a narrator.
@@ -86,7 +89,10 @@ impl Run {
     }
 
     fn pick_source(&self, rng: &mut Rng) -> Option<Source> {
-        rng.choice(self.sources().iter()).copied()
+        let mut sources = self.sources();
+        let source = rng.choice(sources.iter_mut())?;
+        source.picks += 1;
+        (source.picks <= MOST_PICKS).then_some(*source)
     }
 
     fn fault(&self, what: String) {

@@ -108,7 +108,8 @@ impl<'a> Telling<'a> {
     }
 
     pub fn tell(mut self) -> Option<Asked> {
-        let source = Source { key: self.person.key, is_key_reused: self.story.reuses_the_key() };
+        let source =
+            Source { key: self.person.key, is_key_reused: self.story.reuses_the_key(), picks: 0 };
         self.run.sources().push(source);
         if self.rng.usize(..4) == 0 {
             pause(&mut self.rng, 60);
