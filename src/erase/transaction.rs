@@ -179,12 +179,16 @@ pub(super) async fn apply(
 }
 
 fn require_confirmed_plan(request: &PlannedRequest) -> Result<()> {
-    let confirmed = request.job.filed.as_ref().and_then(|filed| filed.plan_digest.as_ref());
-    if confirmed.is_some() && confirmed != request.verdict.digest.as_ref() {
-        let why = "the plan is no longer the one that was confirmed; preview it again";
-        return Err(Kind::Refused.error(why));
+    let Some(filed) = &request.job.filed else { return Ok(()) };
+    if filed.plan_digest.is_none() || filed.plan_digest == request.verdict.digest {
+        return Ok(());
     }
-    Ok(())
+    // The old key would only find this request again.
+    let cure = match filed.filing.idempotency_key {
+        Some(_) => "preview it again, and file it under a new idempotency key",
+        None => "preview it again",
+    };
+    Err(Kind::Refused.error(format!("the plan is no longer the one that was confirmed; {cure}")))
 }
 
 /// Ends one request without changing any data.

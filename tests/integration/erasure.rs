@@ -256,14 +256,15 @@ fn a_write_between_planning_and_locking_is_planned_for() {
 fn a_confirmed_plan_runs_only_while_it_is_unchanged() {
     let world =
         World::running(&format!("{PAIR} INSERT INTO pair VALUES (1, 'x', NULL)"), &pair_rule());
-    let confirm = |plan: serde_json::Value| {
+    let confirm = |plan: &serde_json::Value, key: Option<&str>| {
         world.post(
             "/v1/requests",
-            json!({ "targets": plan["targets"], "plan_digest": plan["digest"], "wait": true }),
+            json!({ "targets": plan["targets"], "plan_digest": plan["digest"], "idempotency_key": key, "wait": true }),
         )
     };
     let outdated = world.plan("pair[1].a");
     world.each("UPDATE pair SET b = 'x'");
-    assert_blocked(&confirm(outdated), &["no longer the one that was confirmed"]);
-    assert_eq!(steps(&confirm(world.plan("pair[1].a"))).len(), 2);
+    assert_blocked(&confirm(&outdated, None), &["no longer the one that was confirmed"]);
+    assert_blocked(&confirm(&outdated, Some("first")), &["a new idempotency key"]);
+    assert_eq!(steps(&confirm(&world.plan("pair[1].a"), Some("second"))).len(), 2);
 }
