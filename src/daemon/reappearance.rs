@@ -184,9 +184,10 @@ fn cell_likeness(
     let now = record.cell(column.number).fingerprint;
     let is_same_row = record.born.earliest < erasure.position;
     let Some(erased) = erased.filter(|_| now.is_hash()) else { return Ok(Likeness::Unsure) };
+    let table = instantiation.table(node);
     Ok(if erased != now {
         Likeness::Other
-    } else if likeness::is_telling(instantiation.table(node), column, is_same_row) {
+    } else if likeness::is_telling(table, column, session.index.fingerprinter, now, is_same_row) {
         Likeness::Same
     } else {
         Likeness::Unsure

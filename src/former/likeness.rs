@@ -59,12 +59,40 @@ fn is_made_up(default: &str) -> bool {
     !cast_only && words.iter().any(|word| calls.iter().any(|call| word.contains(call)))
 }
 
+/// A constant default as its column prints it. Other types pad or round what the default says.
+fn printed_default(column: &Column) -> Option<String> {
+    let exact = ["smallint", "integer", "bigint", "text", "character varying", "json", "jsonb"];
+    if !exact.contains(&column.base_type.trim_end_matches("[]")) {
+        return None;
+    }
+    literal_in(column.default.as_deref()?)
+}
+
+fn literal_in(default: &str) -> Option<String> {
+    if default.parse::<i64>().is_ok() {
+        return Some(default.to_owned());
+    }
+    let (quoted, cast) = default.strip_prefix('\'')?.rsplit_once("'::")?;
+    let is_one_literal = !quoted.replace("''", "").contains('\'') && !cast.contains("::");
+    is_one_literal.then(|| quoted.replace("''", "'"))
+}
+
 /// Whether one value that has come back is likely to be the old one, and no mere coincidence.
-/// In the same row it nearly always is.
-pub fn is_telling(table: &Table, column: &Column, is_same_row: bool) -> bool {
+/// In the same row it nearly always is, unless it is a flag or the column's default.
+pub fn is_telling(
+    table: &Table,
+    column: &Column,
+    fingerprinter: Fingerprinter,
+    value: Fingerprint,
+    is_same_row: bool,
+) -> bool {
     match role(table, column) {
         Role::Enforced | Role::Unique | Role::Minted => true,
-        Role::Common => false,
+        Role::Common => {
+            let Fingerprint::Text(hash) = value else { return false };
+            let Some(default) = printed_default(column) else { return false };
+            is_same_row && hash != fingerprinter.hash(table.oid, column.number, default.as_bytes())
+        }
         Role::Personal | Role::Time | Role::Ordinary => is_same_row,
     }
 }
@@ -165,6 +193,21 @@ mod tests {
     #[test]
     fn a_row_of_defaults_alone_cannot_be_told() {
         assert_eq!(judge(&[Common, Common], &[Time], false), Likeness::Unsure);
+    }
+
+    #[test]
+    fn a_default_is_read_only_if_it_is_one_literal() {
+        for (default, literal) in [
+            ("0", Some("0")),
+            ("'-1'::integer", Some("-1")),
+            ("''::character varying", Some("")),
+            ("'it''s'::text", Some("it's")),
+            ("'a'::text || 'b'::text", None),
+            ("lower('A'::text)", None),
+            ("CURRENT_USER", None),
+        ] {
+            assert_eq!(literal_in(default).as_deref(), literal, "{default}");
+        }
     }
 
     #[test]

@@ -218,6 +218,21 @@ fn where_it_cannot_tell_verify_says_so_and_a_replay_spares() {
 }
 
 #[test]
+fn a_value_that_is_back_in_a_column_with_a_default_is_restored_unless_it_is_that_default() {
+    let schema = "CREATE TABLE t (id int PRIMARY KEY, motto varchar(40) DEFAULT 'none', score int DEFAULT 0);
+                  INSERT INTO t VALUES (1, 'carpe diem', 71), (2, DEFAULT, DEFAULT); CREATE TABLE saved AS TABLE t";
+    let world = World::running(schema, "[tables.t]");
+    for target in ["t[1].motto", "t[1].score", "t[2].motto", "t[2].score"] {
+        steps(&world.erase(target));
+    }
+    world.sql(
+        "UPDATE t SET motto = saved.motto, score = saved.score FROM saved WHERE saved.id = t.id",
+    );
+    assert_eq!(verification(&world).restored, ["t[1].motto", "t[1].score"]);
+    assert_has(&world.cli("verify").out, &["cannot tell: public.t[2].motto"]);
+}
+
+#[test]
 fn renamed_tables_and_columns_are_still_checked_and_replayed() {
     let world = erased();
     world.ok("receipts export receipts.jsonl");
