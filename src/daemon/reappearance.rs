@@ -10,6 +10,7 @@ use crate::index::{Fingerprint, RowRecord};
 use crate::instantiate::{Holds, Instantiation, Session};
 use crate::ledger::Location;
 use crate::ledger::renames::{History, Today};
+use crate::ledger::runs::StepRun;
 use crate::plan::Node;
 use crate::stamp::Moment;
 
@@ -60,6 +61,28 @@ struct Place<'a> {
     found: Result<LocationRef>,
     /// The columns whose fingerprints can differ although their values do not.
     retyped: Vec<String>,
+}
+
+/// Takes what is plainly still gone out of a run, and returns how much that was. It is far quicker
+/// than judging each step, and leaves alone a run whose names need more thought.
+pub async fn drop_absent(
+    session: &Session<'_>,
+    history: &History,
+    receipt: i64,
+    run: &mut StepRun,
+) -> Result<usize> {
+    let Some(first) = run.first_location() else { return Ok(0) };
+    let Ok(found) = first.resolve(session.model) else { return Ok(0) };
+    let table = &session.model.tables[found.row.table];
+    let is_renamed = history.today(&first, receipt).location != first;
+    let has_whole_keys = run.keys().iter().all(|key| key.len() == table.key_length);
+    if is_renamed || table.is_keyless() || !has_whole_keys {
+        return Ok(0);
+    }
+    let column = found.column.map(|column| &table.columns[column]);
+    let listed = run.keys().len();
+    run.keep(&session.places_present(table, column, run.keys()).await?);
+    Ok(listed.saturating_sub(run.keys().len()))
 }
 
 /// One for each erasure, and a second where its names have come to mean something else as well.

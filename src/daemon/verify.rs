@@ -8,7 +8,7 @@ use uuid::Uuid;
 use super::reappearance::{self, Erasure, Judged, Judgement};
 use crate::erase::Engine;
 use crate::error::Result;
-use crate::ledger::receipts::{self, Body, Receipt};
+use crate::ledger::receipts::{self, Body};
 use crate::ledger::renames::History;
 use crate::ledger::requests::RETENTION;
 use crate::ledger::{Location, Step, StepAction};
@@ -74,6 +74,8 @@ pub async fn verify(engine: &Engine) -> Result<Verification> {
             }
             break;
         }
+        let history = History::load(&client).await?;
+        let session = engine.session(&client, &model);
         let mut erased = Vec::new();
         for receipt in page {
             if erased.len() > ERASURES_AT_ONCE {
@@ -84,16 +86,20 @@ pub async fn verify(engine: &Engine) -> Result<Verification> {
             {
                 result.flaws.push(flaw);
             }
-            erased.extend(erasures_of(&receipt));
+            if let Some(mut body) = receipt.read() {
+                let runs = body.runs.iter_mut().flatten();
+                for run in runs.filter(|run| run.action() != StepAction::Rebuild) {
+                    let absent = reappearance::drop_absent(&session, &history, receipt.seq, run);
+                    result.checked += absent.await? as u64;
+                }
+                erased.extend(erasures_of(body, receipt.seq));
+            }
             result.receipts += 1;
             last = receipt.head();
         }
         result.checked += erased.len() as u64;
-        let history = History::load(&client).await?;
         drop(engine.remembering.lock().await);
-        for judged in
-            reappearance::judge(&engine.session(&client, &model), &history, &erased).await?
-        {
+        for judged in reappearance::judge(&session, &history, &erased).await? {
             findings.add(judged);
         }
     }
@@ -101,13 +107,12 @@ pub async fn verify(engine: &Engine) -> Result<Verification> {
     Ok(findings.sum_up(result))
 }
 
-fn erasures_of(receipt: &Receipt) -> Vec<Erasure> {
-    let Some(mut body) = receipt.read() else { return Vec::new() };
+fn erasures_of(mut body: Body, receipt: i64) -> Vec<Erasure> {
     let Body { request_id, position, .. } = body;
     let has_expired = body.source == RETENTION;
     let erased =
         body.take_work().steps.into_iter().filter(|step| step.action != StepAction::Rebuild);
-    let receipt = Some(receipt.seq);
+    let receipt = Some(receipt);
     let erasure = |step: Step| {
         let leaves_a_value = matches!(step.action, StepAction::Redact | StepAction::Reassign);
         Erasure {

@@ -96,6 +96,21 @@ impl<'a> Session<'a> {
         Ok(answers)
     }
 
+    /// The places of those keys that have a row, with a value in `column` if one is given.
+    pub async fn places_present(
+        &self,
+        table: &Table,
+        column: Option<&Column>,
+        keys: &[Key],
+    ) -> Result<Vec<usize>> {
+        let mut select = Select::by_keys(&table.own_rows(), "found", table.key());
+        let has_value = |column: &Column| format!("num_nulls(found.{}) = 0", ident(&column.name));
+        select.conditions.extend(column.map(has_value));
+        let rows = self.run(select, Arrays::of_keys(keys, table.key_length)).await;
+        let rows = rows.map_err(|error| error.context(format!("reading {}", table.display)))?;
+        Ok(rows.iter().map(place_of).collect())
+    }
+
     /// `keys` is sorted.
     async fn ask(&self, query: Query, keys: Vec<Key>) -> Result<Answers> {
         let tables = &self.model.tables;

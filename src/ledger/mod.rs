@@ -13,7 +13,7 @@ mod removed;
 pub mod renames;
 pub mod requests;
 pub mod residue;
-mod runs;
+pub mod runs;
 
 pub use answer::*;
 use deadpool_postgres::Pool;

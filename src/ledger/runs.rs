@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Because, Location, Step};
+use super::{Because, Location, Step, StepAction};
 use crate::catalog::Key;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -20,6 +20,25 @@ fn is_same_column(one: &Location, other: &Location) -> bool {
 }
 
 impl StepRun {
+    pub fn action(&self) -> StepAction {
+        self.step.action
+    }
+
+    pub fn keys(&self) -> &[Key] {
+        &self.keys
+    }
+
+    pub fn first_location(&self) -> Option<Location> {
+        Some(Location { key: self.keys.first()?.clone(), ..self.step.location.clone() })
+    }
+
+    /// Leaves only the steps at these places.
+    pub fn keep(&mut self, places: &[usize]) {
+        for keys in [&mut self.keys, &mut self.because_keys] {
+            *keys = places.iter().filter_map(|place| keys.get(*place).cloned()).collect();
+        }
+    }
+
     fn like(step: &Step) -> Self {
         let mut step = Step { stays: Vec::new(), ..step.clone() };
         step.location.key = Key::default();
@@ -77,7 +96,6 @@ pub fn unpack(runs: Vec<StepRun>) -> Vec<Step> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::ledger::StepAction;
 
     #[test]
     fn any_steps_come_back_as_they_were() {

@@ -216,3 +216,21 @@ fn a_table_that_refuses_every_row_is_not_tried_row_by_row_before_the_others_go()
     assert_eq!(world.one("SELECT last_value < 5 FROM tries"), "t");
     world.wait_for("SELECT count(*) FROM p2e2.requests WHERE state <> 'done'", "600");
 }
+
+#[test]
+fn an_expired_cell_that_returns_is_found_under_its_old_name_and_under_a_new_one() {
+    let world = World::running(VISITS, &config("[tables.visit.columns.ip]\nretain = '1y'"));
+    world.wait_for("SELECT count(ip) FROM visit", "0");
+    world.restart_with(&config(""));
+    world.sql("UPDATE visit SET ip = 'ip7' WHERE id = 7");
+    let assert_restored = |cell: &str| {
+        let found = world.get("/v1/verification");
+        assert_eq!(Vec::from_iter(found["restored"].as_array().unwrap().iter().map(spot)), [cell]);
+        assert_eq!(found["checked"], 120);
+    };
+    assert_restored("visit[7].ip");
+    world.stop();
+    world.sql("ALTER TABLE visit RENAME ip TO address; ALTER TABLE visit ADD ip text");
+    world.start();
+    assert_restored("visit[7].address");
+}
