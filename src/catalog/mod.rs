@@ -10,6 +10,7 @@ pub mod debezium;
 pub mod effects;
 pub mod likeness;
 mod links;
+mod lookups;
 pub mod personal;
 mod problems;
 mod publications;

@@ -9,7 +9,7 @@ use tokio_postgres::{Client, Statement};
 
 use super::read::{self, Scanned};
 use super::words::qualifiers_of;
-use super::{ColumnRef, KeyPart, Model, Select, Table, names_in};
+use super::{ColumnRef, KeyPart, Model, Select, Table, lookups, names_in};
 use crate::config::{Name, Place, RuleConfig, Sql};
 use crate::error::{Error, Result};
 use crate::ids::{Attribute, FIRST_TAIL, HEAD, List, Oid, Position, TableId};
@@ -26,6 +26,8 @@ pub struct Rule {
     pub is_copy: bool,
     /// SQL for what is left of a copy once the tail is taken out of it.
     pub redact: Option<String>,
+    /// The cells that are known to be in at most one of its instances.
+    pub in_one_instance: Vec<Position>,
     pub(super) from: String,
     condition: String,
     /// Every table that its query reads, conditions included.
@@ -302,7 +304,7 @@ pub(super) async fn compile(
             );
         }
     }
-    let rule = Rule {
+    let mut rule = Rule {
         name: config.name.clone(),
         is_derivation: head.derived.is_some(),
         is_copy: config.is_copy && head.derived.is_none(),
@@ -313,6 +315,7 @@ pub(super) async fn compile(
         condition: condition(config),
         ..Rule::default()
     };
+    rule.in_one_instance = lookups::cells_with_one_instance(model, &rule);
     prepare(client, config, &rule.query(model, FIRST_TAIL).to_string(), &config.place).await?;
     if let Some(redact) = &config.redact {
         require_sound_redaction(client, model, config, &rule, redact).await?;

@@ -36,7 +36,7 @@ pub use session::Session;
 pub use shadow::{Ghost, Shadow};
 pub use values::{Values, WholeRow, writer_of};
 
-use crate::catalog::{Address, Column, Effect, Key, LocationRef, Model, RowRef, Table};
+use crate::catalog::{Address, Column, Effect, Exposure, Key, LocationRef, Model, RowRef, Table};
 use crate::error::{Error, Kind, Result};
 use crate::ids::{ColumnId, ReferenceId, RuleId, TableId};
 use crate::index::{Index, RowId, RowRecord};
@@ -73,6 +73,8 @@ pub struct Instantiation<'a> {
     successors: Successors,
     /// The answers for rows that were named, until they are expanded.
     loaded: HashMap<Node, Arc<Matches>>,
+    /// Cells whose only instance of a rule has been found from another cell, until they are expanded.
+    answered: HashSet<(Node, Query)>,
     /// The stamps of the rows in the latest answers, until each has its node.
     records: HashMap<RowRef, Option<RowRecord>>,
     /// Rows that may be kept, and have not been asked about yet.
@@ -139,6 +141,7 @@ impl<'a> Instantiation<'a> {
             cell_nodes: HashMap::default(),
             successors: Successors::default(),
             loaded: HashMap::default(),
+            answered: HashSet::default(),
             records: HashMap::default(),
             maybe_kept: Vec::new(),
             doubted: HashSet::default(),
@@ -331,10 +334,12 @@ impl<'a> Instantiation<'a> {
         let mut askers = BTreeMap::<Query, Vec<Node>>::new();
         for node in frontier.iter().map(|node| self.graph.subject(*node)) {
             for query in self.queries_for(node) {
-                askers.entry(query).or_default().push(node);
+                self.queries.insert(query);
+                if !self.answered.remove(&(node, query)) {
+                    askers.entry(query).or_default().push(node);
+                }
             }
         }
-        self.queries.extend(askers.keys());
 
         // All parts are sent at once, so the server works on the next while one is being added.
         let mut parts = FuturesOrdered::new();
@@ -437,6 +442,13 @@ impl<'a> Instantiation<'a> {
         for member in members {
             let row = self.row_node(member.column.table, &member.address)?;
             cells.push(self.cell_node(row, member.column.column, member.cell));
+        }
+        // A shadow can have several rows under one key.
+        if self.shadow.is_none() {
+            for &position in &self.model.rules[rule].in_one_instance {
+                let query = Query::Instances(Exposure { rule, position });
+                self.answered.insert((cells[usize::from(position)], query));
+            }
         }
         if !cells.iter().any(|cell| self.is_past_cutoff(*cell)) {
             self.tie(rule, cells);

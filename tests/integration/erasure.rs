@@ -268,3 +268,25 @@ fn a_confirmed_plan_runs_only_while_it_is_unchanged() {
     assert_blocked(&confirm(&outdated, Some("first")), &["a new idempotency key"]);
     assert_eq!(steps(&confirm(&world.plan("pair[1].a"), Some("second"))).len(), 2);
 }
+
+#[test]
+fn a_row_that_joins_several_others_is_followed_to_all_of_them() {
+    let schema = "CREATE TABLE home (id int PRIMARY KEY, street int, v text);
+                  CREATE TABLE letter (id int PRIMARY KEY, home int, former_home int, street int, v text);
+                  INSERT INTO home VALUES (1, 7, 'x'), (2, 7, 'x'); INSERT INTO letter VALUES (1, 1, 2, 7, 'x');";
+    let world = World::running(schema, "[tables.home]\n[tables.letter]");
+    let one_home = ["null home[1].v", "null letter[1].v"];
+    let both_homes = ["null home[1].v", "null home[2].v", "null letter[1].v"];
+    for (condition, expected) in [
+        ("l.home = h.id", &one_home[..]),
+        ("l.street = h.street", &both_homes),
+        ("l.id = l.home", &both_homes),
+        ("l.home = h.id AND l.id > 0 OR l.former_home = h.id", &both_homes),
+    ] {
+        let from = format!("home h JOIN letter l ON {condition}");
+        world.restart_with(&rule("address", "l.v", &["h.v"], &from));
+        let mut found = steps(&world.plan("home[1].v"));
+        found.sort();
+        assert_eq!(found, expected, "{condition}");
+    }
+}
