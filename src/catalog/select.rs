@@ -170,9 +170,11 @@ impl Table {
             limit: Some(1),
             ..Select::default()
         };
+        // If it could see how many keys there are, PostgreSQL would plan this anew each time.
+        let arrays = (1..=self.key_length).map(|number| format!("(SELECT ${number}::text[])"));
         Select {
             outputs: vec![printed_array(&casts(self.key())), format!("({address})")],
-            from: vec![unnest(self.key_length, 1)],
+            from: vec![unnest_arrays(arrays.collect())],
             order_by: Some(PLACE),
             ..Select::default()
         }
@@ -194,8 +196,11 @@ fn equals_wanted(alias: &str, parts: &[KeyPart]) -> String {
 
 /// The keys in the parameters from `$first`, as the rows of `wanted`.
 fn unnest(parts: usize, first: usize) -> String {
-    let arrays: Vec<String> = (0..parts).map(|part| format!("${}::text[]", first + part)).collect();
-    let names: Vec<String> = (0..parts).map(|part| format!("p2e2_part{part}")).collect();
+    unnest_arrays((0..parts).map(|part| format!("${}::text[]", first + part)).collect())
+}
+
+fn unnest_arrays(arrays: Vec<String>) -> String {
+    let names: Vec<String> = (0..arrays.len()).map(|part| format!("p2e2_part{part}")).collect();
     format!("unnest({}) WITH ORDINALITY wanted({}, {PLACE})", arrays.join(", "), names.join(", "))
 }
 
