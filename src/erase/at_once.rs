@@ -12,6 +12,7 @@ use futures_util::future::try_join;
 
 use super::guard::guarded;
 use super::settle::{Settled, Settling};
+use super::transaction::Committed;
 use super::{Engine, transaction};
 use crate::catalog::{Model, Table};
 use crate::error::{Kind, Result};
@@ -59,10 +60,8 @@ pub async fn request(
         if verdict.state != State::Planned || has_lost_rows {
             return Ok(leader.batch_execute("ROLLBACK").await?);
         }
-        let finished_at =
+        let Committed { finished_at, fingerprints } =
             transaction::commit(engine, &session, &mut settling, &mut planned, changes).await?;
-
-        // The caller need not wait while a large plan is freed.
         let filed = job.filed.as_ref();
         deliver(Answer {
             id: filed.map(|filed| filed.id),
@@ -71,6 +70,9 @@ pub async fn request(
             filing: filed.map(|filed| Filing { finished_at, ..filed.filing.clone() }),
             residue: None,
         });
+        // The caller's task runs on this thread, and need not wait while a large plan is freed.
+        tokio::task::yield_now().await;
+        fingerprints.remember();
         Ok(())
     };
     guarded(engine, leader, Box::pin(work)).await
@@ -94,7 +96,9 @@ pub async fn round(
         } else if verdict.steps.is_empty() && verdict.deferred.is_empty() {
             Round::NothingToDo
         } else {
-            transaction::commit(engine, &session, &mut settling, &mut planned, changes).await?;
+            let committing =
+                transaction::commit(engine, &session, &mut settling, &mut planned, changes);
+            committing.await?.fingerprints.remember();
             return Ok(Round::Done(settling.has_stood_alone.then(|| settling.barrier.clone())));
         };
         leader.batch_execute("ROLLBACK").await?;

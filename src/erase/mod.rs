@@ -7,6 +7,7 @@ mod changes;
 mod end_state;
 pub mod expiry;
 mod explain;
+mod fingerprints;
 mod foresight;
 mod guard;
 mod handed_on;

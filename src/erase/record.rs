@@ -1,4 +1,4 @@
-//! What is kept of an erasure: the requests' states, events, receipts, metrics and fingerprints.
+//! What is kept of an erasure: the requests' states, events, receipts and metrics.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -8,14 +8,12 @@ use foldhash::HashSet;
 use futures_util::future::try_join4;
 use jiff::Timestamp;
 
-use super::Engine;
 use super::changes::Changes;
 use super::planning::{Planned, PlannedRequest};
 use crate::catalog::Model;
 use crate::error::Result;
 use crate::follow::Services;
 use crate::ids::Oid;
-use crate::index::ErasedCell;
 use crate::instantiate::Session;
 use crate::ledger::events::NewEvents;
 use crate::ledger::requests::{self, Ending, Job, RETENTION};
@@ -23,7 +21,6 @@ use crate::ledger::{Phases, State, Step, StepAction, Target, Verdict, name_of, r
 use crate::metrics::{Metrics, STATES};
 use crate::plan::{Edge, Link, Nature};
 use crate::stamp::Moment;
-use crate::time;
 
 pub fn endings<'a>(model: &Model, requests: &'a [PlannedRequest]) -> Vec<Ending<'a>> {
     let mut endings = Vec::new();
@@ -227,34 +224,4 @@ pub fn report(services: &Services, endings: &[Ending]) {
             tracing::info!(%request_id, steps = verdict.steps.len(), cost = verdict.cost, "{state}");
         }
     }
-}
-
-/// Lets `verify` recognise an erased value that comes back. The index is written aside, while the
-/// caller gets its answer or the next erasure runs.
-pub async fn remember_erased(engine: &Engine, planned: &Planned<'_>) {
-    let keep = engine.services.config().state.remember_erased;
-    if keep.millis() == 0 {
-        return;
-    }
-    let instantiation = &planned.instantiation;
-    let mut erased = Vec::new();
-    for (row, column) in planned.erased_cells() {
-        if let Some(record) = &instantiation.row(row).record
-            && record.cell(column.number).fingerprint.is_hash()
-        {
-            erased.push(ErasedCell {
-                row: instantiation.row_id(row),
-                column: column.number,
-                fingerprint: record.cell(column.number).fingerprint,
-            });
-        }
-    }
-    let index = engine.services.index.clone();
-    let turn = engine.remembering.clone().lock_owned().await;
-    tokio::task::spawn_blocking(move || {
-        if let Err(error) = index.remember_erased(&erased, keep.after(time::now())) {
-            tracing::error!("`verify` will not recognise {} erased values: {error}", erased.len());
-        }
-        drop(turn);
-    });
 }

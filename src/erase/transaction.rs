@@ -12,6 +12,7 @@ use uuid::Uuid;
 
 use super::changes::Changes;
 use super::end_state::Written;
+use super::fingerprints::ErasedFingerprints;
 use super::guard::guarded;
 use super::pipeline::followed_by;
 use super::planning::{Planned, PlannedRequest};
@@ -80,19 +81,25 @@ async fn settle_and_commit(
     // Claiming locks the requests, so none can be cancelled half way.
     let jobs = requests::claim(session.client, session.model, ids).await?;
     let Settled { mut planned, changes } = settling.settle(&jobs).await?;
-    commit(engine, session, settling, &mut planned, changes).await?;
+    commit(engine, session, settling, &mut planned, changes).await?.fingerprints.remember();
     Ok(())
 }
 
-/// Writes a plan whose rows are locked, with all that records it. Returns when the request ended
-/// that had not been stored, if there was one.
+#[must_use]
+pub(super) struct Committed {
+    /// When the request ended that had not been stored, if there was one.
+    pub finished_at: Option<jiff::Timestamp>,
+    pub fingerprints: ErasedFingerprints,
+}
+
+/// Writes a plan whose rows are locked, with all that records it.
 pub(super) async fn commit(
     engine: &Engine,
     session: &Session<'_>,
     settling: &mut Settling<'_>,
     planned: &mut Planned<'_>,
     changes: Changes,
-) -> Result<Option<jiff::Timestamp>> {
+) -> Result<Committed> {
     let leader = session.client;
     let started = Instant::now();
 
@@ -102,7 +109,7 @@ pub(super) async fn commit(
 
     // The requests' states commit with their effects, which makes each happen exactly once.
     let endings = record::endings(session.model, &planned.requests);
-    let time =
+    let finished_at =
         record::in_ledger(session, &endings, last_receipt, settling.barrier.position).await?;
     failpoint::hit("before-commit")?;
 
@@ -127,9 +134,12 @@ pub(super) async fn commit(
             engine.services.memory.inherit(key);
         }
     }
-    record::remember_erased(engine, planned).await;
-    engine.stream.mark_rebuilt(rebuilt).await?;
-    Ok(time)
+    let fingerprints = ErasedFingerprints::of(engine, planned).await;
+    if let Err(error) = engine.stream.mark_rebuilt(rebuilt).await {
+        fingerprints.remember();
+        return Err(error);
+    }
+    Ok(Committed { finished_at, fingerprints })
 }
 
 /// What a transaction has written, and what it has read for the records.
