@@ -160,6 +160,20 @@ impl Table {
         )
     }
 
+    /// The [places](place_of) of those keys in the parameters that the key's types cannot read.
+    pub fn misfits_query(&self) -> Select {
+        let fits = |(place, part): (usize, &KeyPart)| {
+            format!("p2e2.fits(wanted.p2e2_part{place}, NULL::{})", part.cast)
+        };
+        let all_fit = Vec::from_iter(self.key().iter().enumerate().map(fits)).join(" AND ");
+        Select {
+            outputs: vec![PLACE.into()],
+            from: vec![unnest(self.key_length, 1)],
+            conditions: vec![format!("NOT ({all_fit})")],
+            ..Select::default()
+        }
+    }
+
     /// For each key in the parameters, in order: the key as its type prints it, and the address of
     /// its row if it has one.
     pub fn spelling_query(&self) -> Select {

@@ -1,11 +1,14 @@
 //! Looks at what a receipt lists as erased, and judges whatever is there again.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::catalog::{Column, LocationRef};
-use crate::error::Result;
+use crate::error::{Kind, Result};
 use crate::former::likeness::{self, Likeness};
+use crate::ids::TableId;
 use crate::index::{Fingerprint, RowRecord};
 use crate::instantiate::{Holds, Instantiation, Session};
 use crate::ledger::Location;
@@ -81,7 +84,12 @@ pub async fn drop_absent(
     }
     let column = found.column.map(|column| &table.columns[column]);
     let listed = run.keys().len();
-    run.keep(&session.places_present(table, column, run.keys()).await?);
+    match session.places_present(table, column, run.keys()).await {
+        Ok(places) => run.keep(&places),
+        Err(error) if error.is_passing() => return Err(error),
+        // Judging them meets the same, and can tell whose fault it is.
+        Err(_) => {}
+    }
     Ok(listed.saturating_sub(run.keys().len()))
 }
 
@@ -110,10 +118,14 @@ pub async fn judge(
         }
         places.push(renamed);
     }
-    let wanted: Vec<LocationRef> =
-        places.iter().filter_map(|place| place.found.clone().ok()).collect();
     let mut instantiation = Instantiation::new(session, Holds::default());
-    let nodes = instantiation.load(session, &wanted).await?;
+    let nodes = match instantiation.load(session, &wanted(&places)).await {
+        Err(error) if !error.is_passing() => {
+            set_misfits_aside(session, &mut places).await?;
+            instantiation.load(session, &wanted(&places)).await?
+        }
+        nodes => nodes?,
+    };
 
     let mut all = Vec::new();
     for Place { erasure, location, found, retyped } in places {
@@ -142,6 +154,29 @@ pub async fn judge(
         all.push(Judged { request_id: erasure.request_id, location, judgement, listed_as });
     }
     Ok(all)
+}
+
+fn wanted(places: &[Place]) -> Vec<LocationRef> {
+    places.iter().filter_map(|place| place.found.clone().ok()).collect()
+}
+
+/// After a key has got another type, one old key that it cannot read fails the query for all.
+async fn set_misfits_aside(session: &Session<'_>, places: &mut [Place<'_>]) -> Result<()> {
+    let mut by_table = BTreeMap::<TableId, Vec<&mut Place>>::new();
+    for place in places {
+        if let Ok(found) = &place.found {
+            by_table.entry(found.row.table).or_default().push(place);
+        }
+    }
+    for (table, mut places) in by_table {
+        let table = &session.model.tables[table];
+        let keys = Vec::from_iter(places.iter().map(|place| place.location.key.clone()));
+        for misfit in session.places_of_misfits(table, &keys).await? {
+            let why = format!("the key of {} has a type that their keys do not fit", table.display);
+            places[misfit].found = Err(Kind::Refused.error(why));
+        }
+    }
+    Ok(())
 }
 
 fn judge_present(

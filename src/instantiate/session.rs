@@ -111,6 +111,12 @@ impl<'a> Session<'a> {
         Ok(rows.iter().map(place_of).collect())
     }
 
+    /// The places of those keys that the table's key can no longer hold.
+    pub async fn places_of_misfits(&self, table: &Table, keys: &[Key]) -> Result<Vec<usize>> {
+        let rows = self.run(table.misfits_query(), Arrays::of_keys(keys, table.key_length)).await?;
+        Ok(rows.iter().map(place_of).collect())
+    }
+
     /// `keys` is sorted.
     async fn ask(&self, query: Query, keys: Vec<Key>) -> Result<Answers> {
         let tables = &self.model.tables;

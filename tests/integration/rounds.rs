@@ -234,3 +234,21 @@ fn an_expired_cell_that_returns_is_found_under_its_old_name_and_under_a_new_one(
     world.start();
     assert_restored("visit[7].address");
 }
+
+#[test]
+fn keys_that_no_longer_fit_their_type_are_unchecked_and_the_others_still_checked() {
+    let schema = "CREATE TABLE visit (id text PRIMARY KEY, until timestamptz, ip text);
+                  INSERT INTO visit VALUES ('a', '2001-01-01', 'ip'), ('1', '2001-01-01', 'ip'), ('b', NULL, 'ip')";
+    let world = World::running(schema, "[tables.visit]\nexpires_at = 'until'");
+    steps(&world.erase("visit[b]"));
+    world.wait_for("SELECT count(*) FROM visit", "0");
+    world.each("ALTER TABLE visit ALTER id TYPE int USING id::int\nINSERT INTO visit VALUES (1, NULL, 'other')");
+    assert_has(
+        &world.ok("verify"),
+        &[
+            "not checked: 2 erasures, as the key of public.visit has a type",
+            "1 erasure checked",
+            "public.visit[1]",
+        ],
+    );
+}

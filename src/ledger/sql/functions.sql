@@ -17,6 +17,16 @@ EXCEPTION WHEN invalid_parameter_value THEN
     RETURN false;
 END $$;
 
+-- Whether the type of `sample` can read this text.
+CREATE OR REPLACE FUNCTION p2e2.fits(value text, sample anyelement) RETURNS boolean
+LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    sample := value;
+    RETURN true;
+EXCEPTION WHEN data_exception THEN
+    RETURN false;
+END $$;
+
 -- What the names in these targets mean now. OIDs do not outlast a dump, which `home` shows.
 CREATE OR REPLACE FUNCTION p2e2.origins(targets jsonb) RETURNS jsonb
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
