@@ -38,7 +38,7 @@ pub use table::{
 use tokio::sync::{Mutex, watch};
 use tokio_postgres::Client;
 pub use views::View;
-pub use words::{names_in, words};
+pub use words::{has_call, names_in, words};
 
 use crate::config::Config;
 use crate::error::{Error, Kind, Result, suggestion};

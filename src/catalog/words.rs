@@ -75,6 +75,11 @@ pub fn mentions(sql: &str, alias: &str, column: &str) -> bool {
         || names_in(sql).iter().any(|name| name == "natural")
 }
 
+/// Whether it may call a function. A type's length counts too, as it looks the same.
+pub fn has_call(sql: &str) -> bool {
+    words(sql).iter().any(|word| sql[word.span.end..].trim_start().starts_with('('))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -84,6 +89,12 @@ mod tests {
         assert!(mentions("a JOIN b ON a . x = b.y", "a", "x"));
         assert!(mentions("a JOIN b USING (y)", "a", "y"));
         assert!(!mentions("a JOIN b ON a.x = b.y", "a", "y"));
+    }
+
+    #[test]
+    fn a_call_is_a_word_before_a_parenthesis() {
+        assert!(has_call("('x'::text || \"Next\" ())"));
+        assert!(!has_call("('f(x)'::text)::citext"));
     }
 
     #[test]

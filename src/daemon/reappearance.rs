@@ -1,6 +1,7 @@
 //! Looks at what a receipt lists as erased, and judges whatever is there again.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -8,7 +9,7 @@ use uuid::Uuid;
 use crate::catalog::{Column, LocationRef};
 use crate::error::{Kind, Result};
 use crate::former::likeness::{self, Likeness};
-use crate::ids::TableId;
+use crate::ids::{ColumnNumber, Oid, TableId};
 use crate::index::{Fingerprint, RowRecord};
 use crate::instantiate::{Holds, Instantiation, Session};
 use crate::ledger::Location;
@@ -56,6 +57,9 @@ pub struct Judged {
     /// As the receipt has it.
     pub listed_as: Location,
 }
+
+/// The fingerprints of the defaults of the columns in which something is present again.
+type Defaults = BTreeMap<(Oid, ColumnNumber), Option<Fingerprint>>;
 
 /// A place in which an erased value could be.
 struct Place<'a> {
@@ -127,6 +131,16 @@ pub async fn judge(
         nodes => nodes?,
     };
 
+    let mut defaults = Defaults::new();
+    for &node in nodes.values().filter(|node| !instantiation.graph.is_absent(**node)) {
+        let table = instantiation.table(node);
+        if let Some(column) = instantiation.column(node)
+            && let Entry::Vacant(entry) = defaults.entry((table.oid, column.number))
+        {
+            entry.insert(session.default_fingerprint(table, column).await?);
+        }
+    }
+
     let mut all = Vec::new();
     for Place { erasure, location, found, retyped } in places {
         let judgement = match found {
@@ -145,7 +159,9 @@ pub async fn judge(
             }
             Ok(found) => {
                 match nodes.get(&found).filter(|node| !instantiation.graph.is_absent(**node)) {
-                    Some(node) => judge_present(session, &instantiation, *node, erasure, &retyped)?,
+                    Some(node) => {
+                        judge_present(session, &instantiation, *node, erasure, &retyped, &defaults)?
+                    }
                     None => Judgement::Absent,
                 }
             }
@@ -185,6 +201,7 @@ fn judge_present(
     node: Node,
     erasure: &Erasure,
     retyped: &[String],
+    defaults: &Defaults,
 ) -> Result<Judgement> {
     // The index has no stamps for a table that is not followed, nor for a write of this very moment.
     let Some(record) = &instantiation.row(node).record else {
@@ -208,11 +225,12 @@ fn judge_present(
     let stamp = column.map_or(record.born, |column| record.cell(column.number).stamp);
     let was_written_since = stamp.earliest == stamp.latest && stamp.earliest >= erasure.position;
     let likeness = match column {
-        Some(column) => match cell_likeness(session, instantiation, node, column, record, erasure)?
-        {
-            Likeness::Other if retyped.contains(&column.display) => Likeness::Unsure,
-            likeness => likeness,
-        },
+        Some(column) => {
+            match cell_likeness(session, instantiation, node, column, record, erasure, defaults)? {
+                Likeness::Other if retyped.contains(&column.display) => Likeness::Unsure,
+                likeness => likeness,
+            }
+        }
         None => row_likeness(session, instantiation, node, record, erasure, retyped)?,
     };
 
@@ -237,15 +255,17 @@ fn cell_likeness(
     column: &Column,
     record: &RowRecord,
     erasure: &Erasure,
+    defaults: &Defaults,
 ) -> Result<Likeness> {
     let erased = session.index.erased_fingerprint(&instantiation.row_id(node), column.number)?;
     let now = record.cell(column.number).fingerprint;
     let is_same_row = record.born.earliest < erasure.position;
     let Some(erased) = erased.filter(|_| now.is_hash()) else { return Ok(Likeness::Unsure) };
     let table = instantiation.table(node);
+    let default = defaults.get(&(table.oid, column.number)).copied().flatten();
     Ok(if erased != now {
         Likeness::Other
-    } else if likeness::is_telling(table, column, session.index.fingerprinter, now, is_same_row) {
+    } else if likeness::is_telling(table, column, now, default, is_same_row) {
         Likeness::Same
     } else {
         Likeness::Unsure

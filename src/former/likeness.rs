@@ -38,7 +38,7 @@ fn role(table: &Table, column: &Column) -> Role {
         if has_unique_index { Role::Enforced } else { Role::Unique }
     } else if column.default.as_deref().is_some_and(is_made_up) {
         if column.category == "D" { Role::Time } else { Role::Minted }
-    } else if matches!(column.category.as_str(), "B" | "E") {
+    } else if is_flag(column) {
         Role::Common
     } else if personal::looks_personal(column) || personal::looks_like_a_name(column) {
         Role::Personal
@@ -51,6 +51,10 @@ fn role(table: &Table, column: &Column) -> Role {
     }
 }
 
+fn is_flag(column: &Column) -> bool {
+    matches!(column.category.as_str(), "B" | "E")
+}
+
 /// A constant prints as a literal with a cast, so any other default is worked out anew each time.
 fn is_made_up(default: &str) -> bool {
     let words = names_in(default);
@@ -59,40 +63,25 @@ fn is_made_up(default: &str) -> bool {
     !cast_only && words.iter().any(|word| calls.iter().any(|call| word.contains(call)))
 }
 
-/// A constant default as its column prints it. Other types pad or round what the default says.
-fn printed_default(column: &Column) -> Option<String> {
-    let exact = ["smallint", "integer", "bigint", "text", "character varying", "json", "jsonb"];
-    if !exact.contains(&column.base_type.trim_end_matches("[]")) {
-        return None;
-    }
-    literal_in(column.default.as_deref()?)
-}
-
-fn literal_in(default: &str) -> Option<String> {
-    if default.parse::<i64>().is_ok() {
-        return Some(default.to_owned());
-    }
-    let (quoted, cast) = default.strip_prefix('\'')?.rsplit_once("'::")?;
-    let is_one_literal = !quoted.replace("''", "").contains('\'') && !cast.contains("::");
-    is_one_literal.then(|| quoted.replace("''", "'"))
-}
-
 /// Whether one value that has come back is likely to be the old one, and no mere coincidence.
-/// In the same row it nearly always is, unless it is a flag or the column's default.
+/// In the same row it nearly always is, unless it is a flag or may be the column's `default`.
 pub fn is_telling(
     table: &Table,
     column: &Column,
-    fingerprinter: Fingerprinter,
     value: Fingerprint,
+    default: Option<Fingerprint>,
     is_same_row: bool,
 ) -> bool {
+    if default == Some(value) {
+        return false;
+    }
+    let can_be_told_from_default = matches!(
+        (default, value),
+        (Some(Fingerprint::Null), _) | (Some(Fingerprint::Text(_)), Fingerprint::Text(_))
+    );
     match role(table, column) {
         Role::Enforced | Role::Unique | Role::Minted => true,
-        Role::Common => {
-            let Fingerprint::Text(hash) = value else { return false };
-            let Some(default) = printed_default(column) else { return false };
-            is_same_row && hash != fingerprinter.hash(table.oid, column.number, default.as_bytes())
-        }
+        Role::Common => is_same_row && can_be_told_from_default && !is_flag(column),
         Role::Personal | Role::Time | Role::Ordinary => is_same_row,
     }
 }
@@ -193,21 +182,6 @@ mod tests {
     #[test]
     fn a_row_of_defaults_alone_cannot_be_told() {
         assert_eq!(judge(&[Common, Common], &[Time], false), Likeness::Unsure);
-    }
-
-    #[test]
-    fn a_default_is_read_only_if_it_is_one_literal() {
-        for (default, literal) in [
-            ("0", Some("0")),
-            ("'-1'::integer", Some("-1")),
-            ("''::character varying", Some("")),
-            ("'it''s'::text", Some("it's")),
-            ("'a'::text || 'b'::text", None),
-            ("lower('A'::text)", None),
-            ("CURRENT_USER", None),
-        ] {
-            assert_eq!(literal_in(default).as_deref(), literal, "{default}");
-        }
     }
 
     #[test]

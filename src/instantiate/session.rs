@@ -12,12 +12,12 @@ use super::query::{Answers, FoundCell, FoundMember, FoundRow, Matches, Query};
 use super::{Cache, Shadow};
 use crate::catalog::{
     Action, Address, Arrays, Column, Exposure, Join, Key, KeyPart, Model, Reference, Select, Table,
-    place_of,
+    has_call, place_of,
 };
 use crate::config::Config;
 use crate::error::{Error, Kind, Result};
 use crate::ids::TableId;
-use crate::index::Index;
+use crate::index::{Fingerprint, Index};
 use crate::stamp::Moment;
 
 /// One connection, and all by which its answers are read.
@@ -115,6 +115,31 @@ impl<'a> Session<'a> {
     pub async fn places_of_misfits(&self, table: &Table, keys: &[Key]) -> Result<Vec<usize>> {
         let rows = self.run(table.misfits_query(), Arrays::of_keys(keys, table.key_length)).await?;
         Ok(rows.iter().map(place_of).collect())
+    }
+
+    /// Of the column's default as it would be stored. `None` if it has none, or one that could
+    /// have effects or cannot be worked out.
+    pub async fn default_fingerprint(
+        &self,
+        table: &Table,
+        column: &Column,
+    ) -> Result<Option<Fingerprint>> {
+        let Some(default) = column.default.as_ref().filter(|sql| !has_call(sql)) else {
+            return Ok(None);
+        };
+        let stored = value::output(&format!("({default})::{}", column.type_name));
+        let row = self.client.query_one(&format!("SELECT {stored}"), &[]).await;
+        match row.map_err(Error::from) {
+            Ok(row) => Ok(Some(value::read(&row, 0).map_or(Fingerprint::Null, |value| {
+                Fingerprint::Text(self.hash(table, column, &value))
+            }))),
+            Err(error) if error.is_passing() => Err(error),
+            Err(_) => Ok(None),
+        }
+    }
+
+    fn hash(&self, table: &Table, column: &Column, value: &str) -> [u8; 8] {
+        self.index.fingerprinter.hash(table.oid, column.number, &value::to_bytes(value))
     }
 
     /// `keys` is sorted.
@@ -290,9 +315,7 @@ impl<'a> Session<'a> {
         address: &Address,
         value: Option<&str>,
     ) -> FoundCell {
-        let hash = |value: &str| {
-            self.index.fingerprinter.hash(table.oid, column.number, &value::to_bytes(value))
-        };
+        let hash = |value: &str| self.hash(table, column, value);
         FoundCell {
             present: value.is_some_and(|value| !column.is_replacement(value, &address.key)),
             hash: if column.in_rule { value.map(hash) } else { None },

@@ -219,16 +219,21 @@ fn where_it_cannot_tell_verify_says_so_and_a_replay_spares() {
 
 #[test]
 fn a_value_that_is_back_in_a_column_with_a_default_is_restored_unless_it_is_that_default() {
-    let schema = "CREATE TABLE t (id int PRIMARY KEY, motto varchar(40) DEFAULT 'none', score int DEFAULT 0);
-                  INSERT INTO t VALUES (1, 'carpe diem', 71), (2, DEFAULT, DEFAULT); CREATE TABLE saved AS TABLE t";
+    let schema = "CREATE TABLE t (id int PRIMARY KEY, balance numeric(10, 2) DEFAULT 0, first_name text DEFAULT '',
+                      motto varchar(40) DEFAULT 'none', note varchar(20) DEFAULT NULL, tags text[] DEFAULT ARRAY[]::text[]);
+                  INSERT INTO t VALUES (1, 71, 'Ann', 'carpe diem', 'shy', '{a}'); INSERT INTO t VALUES (2);
+                  CREATE TABLE saved AS TABLE t";
     let world = World::running(schema, "[tables.t]");
-    for target in ["t[1].motto", "t[1].score", "t[2].motto", "t[2].score"] {
-        steps(&world.erase(target));
+    let columns = ["balance", "first_name", "motto", "note", "tags"];
+    for column in columns {
+        for key in [1, 2] {
+            steps(&world.erase(&format!("t[{key}].{column}")));
+        }
+        world.sql(&format!(
+            "UPDATE t SET {column} = saved.{column} FROM saved WHERE saved.id = t.id"
+        ));
     }
-    world.sql(
-        "UPDATE t SET motto = saved.motto, score = saved.score FROM saved WHERE saved.id = t.id",
-    );
-    assert_eq!(verification(&world).restored, ["t[1].motto", "t[1].score"]);
+    assert_eq!(verification(&world).restored, columns.map(|column| format!("t[1].{column}")));
     assert_has(&world.cli("verify").out, &["cannot tell: public.t[2].motto"]);
 }
 
