@@ -142,6 +142,16 @@ BEGIN
             'missing', CASE WHEN locator IS NOT NULL THEN '[]'
                             WHEN NOT row_security_active(relation) THEN jsonb_build_array(target || '{"place": 0}') END)));
 END $_$;
+CREATE FUNCTION p2e2.fits(value text, sample anyelement) RETURNS boolean
+    LANGUAGE plpgsql STABLE
+    SET search_path TO 'pg_catalog', 'pg_temp'
+    AS $$
+BEGIN
+    sample := value;
+    RETURN true;
+EXCEPTION WHEN data_exception THEN
+    RETURN false;
+END $$;
 CREATE FUNCTION p2e2.is_in_progress(id bigint) RETURNS boolean
     LANGUAGE plpgsql
     SET search_path TO 'pg_catalog', 'pg_temp'
@@ -500,6 +510,7 @@ REVOKE ALL ON FUNCTION p2e2.erase(table_name text, key text[], column_name text)
 REVOKE ALL ON FUNCTION p2e2.erase_row(table_name text, key text[]) FROM PUBLIC;
 REVOKE ALL ON FUNCTION p2e2.erase_with(table_name text, key text[], column_name text, history boolean) FROM PUBLIC;
 REVOKE ALL ON FUNCTION p2e2.file_target(table_name text, key text[], column_name text, history boolean) FROM PUBLIC;
+REVOKE ALL ON FUNCTION p2e2.fits(value text, sample anyelement) FROM PUBLIC;
 REVOKE ALL ON FUNCTION p2e2.is_in_progress(id bigint) FROM PUBLIC;
 REVOKE ALL ON FUNCTION p2e2.origins(targets jsonb) FROM PUBLIC;
 REVOKE ALL ON FUNCTION p2e2.printed(value anyelement) FROM PUBLIC;
