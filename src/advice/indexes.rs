@@ -95,7 +95,8 @@ type Leading = HashMap<Oid, Vec<String>>;
 async fn leading_columns(client: &Client, model: &Model) -> Result<Leading> {
     let children = model.references.iter().map(|reference| &model.tables[reference.child]);
     let tables: Vec<Oid> = children.flat_map(leaves).collect();
-    let select = "SELECT indrelid, array_agg(pg_get_indexdef(indexrelid, 1, true))
+    let select =
+        "SELECT indrelid, array_remove(array_agg(pg_get_indexdef(indexrelid, 1, true)), NULL)
                   FROM pg_index WHERE indrelid = ANY($1) AND indisvalid GROUP BY 1";
     let rows = client.query(select, &[&tables]).await?;
     Ok(rows.iter().map(|row| (row.get(0), row.get(1))).collect())

@@ -27,7 +27,7 @@ mod words;
 use std::sync::Arc;
 
 pub use compile::RULES_IN_FLIGHT;
-pub use read::{ForeignKey, OnDelete, foreign_keys, outlines, tables as read_tables};
+pub use read::{ForeignKey, OnDelete, foreign_keys, outlines, still_exists, tables as read_tables};
 pub use references::{Effect, Join, Reference, Unlink};
 pub use refs::{ColumnRef, LocationRef, RowRef};
 pub use rule::{Absent, Rule, RuleCell};

@@ -40,6 +40,11 @@ pub async fn shape(client: &Client, tables: &[Oid], views: &[String]) -> Result<
     Ok(client.query_one(SHAPE, &[&tables, &views]).await?.get(0))
 }
 
+/// A query of the catalog lists a table that is dropped while it runs, but cannot say if it is `visible`.
+pub fn still_exists(row: &tokio_postgres::Row) -> bool {
+    row.get::<_, Option<bool>>("visible").is_some()
+}
+
 /// The tables that still exist among `oids`, with no settings applied.
 pub async fn tables(client: &Client, oids: &[Oid]) -> Result<Vec<Table>> {
     let rows = client.query(include_str!("tables.sql"), &[&oids]).await?;
@@ -55,7 +60,7 @@ pub async fn tables(client: &Client, oids: &[Oid]) -> Result<Vec<Table>> {
             ..Table::default()
         })
     };
-    rows.iter().map(table).collect()
+    rows.iter().filter(|row| still_exists(row)).map(table).collect()
 }
 
 /// Every table of the users', partitions aside, with only what guessing from names needs.
@@ -78,7 +83,7 @@ pub async fn outlines(client: &Client) -> Result<Vec<Table>> {
             ..Table::default()
         })
     };
-    rows.iter().map(table).collect()
+    rows.iter().filter(|row| still_exists(row)).map(table).collect()
 }
 
 /// The table or view called `name`.

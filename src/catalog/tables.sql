@@ -9,7 +9,6 @@ WITH unique_index AS NOT MATERIALIZED (
     WHERE i.indisunique AND i.indisvalid AND i.indpred IS NULL AND i.indexprs IS NULL
 )
 SELECT c.oid, n.nspname::text, c.relname::text, format('%I.%I', n.nspname, c.relname) AS display,
-       pg_table_is_visible(c.oid) AS visible,
        json_build_object(
            'kind', c.relkind,
            'unlogged', (SELECT min(format('%I.%I', s.nspname, p.relname))
@@ -107,7 +106,9 @@ SELECT c.oid, n.nspname::text, c.relname::text, format('%I.%I', n.nspname, c.rel
                        greatest(under.modifier, t.typtypmod)
                 FROM under JOIN pg_type t ON t.oid = under.typbasetype)
             SELECT * FROM under WHERE typbasetype = 0) base
-        WHERE a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped) AS columns
+        WHERE a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped) AS columns,
+       -- Such functions give NULL for a table that is dropped meanwhile. This one is last, to tell.
+       pg_table_is_visible(c.oid) AS visible
 FROM unnest($1::oid[]) WITH ORDINALITY wanted(oid, n)
 JOIN pg_class c ON c.oid = wanted.oid
 JOIN pg_namespace n ON n.oid = c.relnamespace,

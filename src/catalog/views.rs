@@ -46,7 +46,7 @@ struct Declared<'a> {
 const FACTS: &str = "
     SELECT format('%I.%I', nspname, relname) AS display, relkind = 'm' AS is_materialized,
            pg_has_role(relowner, 'USAGE') OR CASE WHEN current_setting('server_version_num')::int >= 170000
-                                                  THEN has_table_privilege(c.oid, 'MAINTAIN') ELSE false END AS may_refresh,
+                                                  THEN has_table_privilege(c.oid, 'MAINTAIN') IS TRUE ELSE false END AS may_refresh,
            EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indisunique AND indisvalid
                                           AND indpred IS NULL AND indexprs IS NULL) AS has_unique_index
     FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace WHERE c.oid = $1";

@@ -120,3 +120,27 @@ fn a_scan_that_ddl_overtakes_starts_again() {
     world.resume("during-snapshot");
     assert_eq!(steps(&world.erase("pair[1].a")).len(), 2);
 }
+
+#[test]
+fn tables_that_are_dropped_while_the_catalog_is_read_are_left_out() {
+    let world = World::new(
+        "CREATE TABLE person (id int PRIMARY KEY);
+         CREATE TABLE one (id int PRIMARY KEY, person int REFERENCES person ON DELETE CASCADE, n int DEFAULT 1);
+         CREATE TABLE two (id int PRIMARY KEY, person int REFERENCES person ON DELETE CASCADE, n int DEFAULT 1)",
+    );
+    world.configure("[tables.person]");
+    let mut migration = world.begin("DROP TABLE one, two");
+    let output = std::thread::scope(|scope| {
+        let checking = scope.spawn(|| world.cli("check"));
+        // Printing a default waits for its table's lock.
+        let is_waiting = "SELECT count(*) > 0 FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'";
+        eventually("it waits or has ended", || {
+            checking.is_finished() || world.one(is_waiting) == "t"
+        });
+        migration.batch_execute("COMMIT").unwrap();
+        checking.join().unwrap()
+    });
+    // On a busy machine its patience for the lock can end first.
+    let has_given_up = output.code == 1 && output.err.contains("lock");
+    assert!(output.code == 0 || has_given_up, "{}{}", output.out, output.err);
+}

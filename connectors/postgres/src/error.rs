@@ -57,7 +57,9 @@ impl Error {
 
     /// Keeps the server's message. Only for statements that read no row, such as a `PREPARE`.
     pub fn verbatim(error: tokio_postgres::Error) -> Self {
-        let Some(db) = error.as_db_error() else { return error.into() };
+        let Some(db) = error.as_db_error().filter(|db| !has_met_a_drop(db)) else {
+            return error.into();
+        };
         let hint = match db.routine() {
             Some("check_enable_rls") => Some(HIDDEN_ROWS),
             _ => db.hint(),
@@ -79,6 +81,10 @@ impl From<tokio_postgres::Error> for Error {
 impl From<&tokio_postgres::Error> for Error {
     fn from(error: &tokio_postgres::Error) -> Self {
         if let Some(db) = error.as_db_error() {
+            if has_met_a_drop(db) {
+                let why = "a table or index was dropped while it was being looked at; try again";
+                return Self::new(ErrorClass::Contention, why);
+            }
             let class = match classify(db.code().code()) {
                 ErrorClass::Data | ErrorClass::Other if was_raised(db) => ErrorClass::Refused,
                 // The session is well: a foreign server, the disk or memory failed one statement.
@@ -137,6 +143,19 @@ pub(crate) fn classify(code: &str) -> ErrorClass {
         (_, "42" | "3F" | "0A") => ErrorClass::Schema,
         _ => ErrorClass::Other,
     }
+}
+
+/// The catalog's functions report that as an internal error, whose wording is never translated.
+fn has_met_a_drop(db: &DbError) -> bool {
+    let starts = [
+        "could not open relation with OID",
+        "cache lookup failed for relation",
+        "cache lookup failed for index",
+        "cache lookup failed for attribute",
+    ];
+    *db.code() == SqlState::INTERNAL_ERROR
+        && !was_raised(db)
+        && starts.iter().any(|start| db.message().starts_with(start))
 }
 
 fn was_raised(db: &DbError) -> bool {

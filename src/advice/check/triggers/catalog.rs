@@ -7,6 +7,7 @@ use p2e2_postgres::sql::parse_name;
 use tokio_postgres::Client;
 
 use crate::catalog::effects::{Effects, Mention, Privilege};
+use crate::catalog::still_exists;
 use crate::error::Result;
 use crate::ids::Oid;
 
@@ -60,9 +61,11 @@ pub async fn triggers(client: &Client, tables: &[Oid]) -> Result<Vec<Trigger>> {
         FROM pg_rewrite WHERE ev_class = ANY($1) AND ev_type IN ('2', '4') ORDER BY 1, 2";
     let mut triggers = Vec::new();
     for row in client.query(select, &[&tables]).await? {
-        let body = match row.get("function") {
-            Some(function) => Body::Function(function),
-            None => Body::Rule(Effects::of(row.get("rule"))),
+        let body = match (row.get("function"), row.get("rule")) {
+            (Some(function), _) => Body::Function(function),
+            (None, Some(rule)) => Body::Rule(Effects::of(rule)),
+            // It has been dropped meanwhile.
+            (None, None) => continue,
         };
         triggers.push(Trigger {
             table: row.get("root"),
@@ -150,7 +153,7 @@ async fn relations(client: &Client) -> Result<HashMap<String, Vec<Relation>>> {
     // The CASE keeps the planner from asking of a table whether it is a usable sequence.
     let select = r#"
         SELECT coalesce(pg_partition_root(c.oid)::oid, c.oid) AS root, nspname::text AS schema, relname::text AS name,
-               format('%I.%I', nspname, relname) AS display, pg_table_is_visible(c.oid) AS visible,
+               format('%I.%I', nspname, relname) AS display,
                has_any_column_privilege(c.oid, 'SELECT') AS "SELECT", has_any_column_privilege(c.oid, 'INSERT') AS "INSERT",
                has_any_column_privilege(c.oid, 'UPDATE') AS "UPDATE", has_table_privilege(c.oid, 'DELETE') AS "DELETE",
                has_table_privilege(c.oid, 'TRUNCATE') AS "TRUNCATE",
@@ -159,11 +162,12 @@ async fn relations(client: &Client) -> Result<HashMap<String, Vec<Relation>>> {
                      JOIN pg_depend ON (classid, objid, refclassid) = ('pg_attrdef'::regclass, d.oid, 'pg_class'::regclass)
                      JOIN pg_class s ON s.oid = refobjid
                      WHERE adrelid = c.oid AND CASE WHEN s.relkind = 'S' THEN NOT has_sequence_privilege(s.oid, 'USAGE, UPDATE') END
-                     ORDER BY 1) AS closed_sequences
+                     ORDER BY 1) AS closed_sequences,
+               pg_table_is_visible(c.oid) AS visible
         FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
         WHERE relkind IN ('r', 'p', 'v', 'f') AND nspname !~ '^(pg_|information_schema$)'"#;
     let mut relations = HashMap::<String, Vec<Relation>>::default();
-    for row in client.query(select, &[]).await? {
+    for row in client.query(select, &[]).await?.into_iter().filter(still_exists) {
         let granted = Privilege::ALL.into_iter().filter(|privilege| row.get(privilege.keyword()));
         relations.entry(row.get("name")).or_default().push(Relation {
             root: row.get("root"),

@@ -20,7 +20,8 @@ pub async fn suggest<'a>(client: &Client, tables: &[&'a Table]) -> Result<Vec<Su
             Some(Cell { alias: "t", table, column })
         };
         let name: &str = row.get("name");
-        let definition: &str = row.get("definition");
+        // It may have been dropped meanwhile.
+        let Some(definition) = row.get::<_, Option<&str>>("definition") else { continue };
         let numbers: Vec<ColumnNumber> = row.get("columns");
         let cells: Option<Vec<Cell>> = numbers.into_iter().map(cell).collect();
         let Some(mut cells) = cells else { continue };
