@@ -24,6 +24,9 @@ const TURN: Duration = Duration::from_secs(5);
 const TURN_IN_BACKLOG: Duration = Duration::from_millis(300);
 /// Fresh requests go first, and could otherwise keep one that was postponed waiting for ever.
 const POSTPONED_LEAD_EVERY: Duration = Duration::from_secs(2);
+/// DDL can be undone before the model is compiled again, as with a table that comes and goes. If
+/// it seems so more often than this, the erasure itself is the cause.
+const MOST_UNDONE_CHANGES: usize = 3;
 
 pub async fn run(daemon: Arc<Daemon>, engine: Arc<Engine>, leader: Arc<Connection>) -> Result<()> {
     engine.stream.catch_up(1).await?;
@@ -145,6 +148,7 @@ async fn run_batch(
     let mut has_waited = false;
     let mut pending = vec![batch];
     let mut has_suspected_model = false;
+    let mut undone_changes = 0;
     while let Some(mut ids) = pending.pop() {
         let generation = engine.services.catalog.model().generation;
         let outcome = erase::erase(engine, leader, &ids).await;
@@ -180,6 +184,9 @@ async fn run_batch(
         if may_be_outdated
             && engine.services.catalog.recompile(leader).await?.generation > generation
         {
+            pending.push(ids);
+        } else if error.kind == Kind::SchemaChanged && undone_changes < MOST_UNDONE_CHANGES {
+            undone_changes += 1;
             pending.push(ids);
         } else if ids.len() > 1 && Instant::now() > until {
             pending.push(ids);

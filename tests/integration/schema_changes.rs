@@ -144,3 +144,18 @@ fn tables_that_are_dropped_while_the_catalog_is_read_are_left_out() {
     let has_given_up = output.code == 1 && output.err.contains("lock");
     assert!(output.code == 0 || has_given_up, "{}{}", output.out, output.err);
 }
+
+#[test]
+fn ddl_that_comes_and_goes_during_an_erasure_does_not_fail_it() {
+    let world = pairs("");
+    world.arm("after-plan", "pause");
+    world.arm("after-write", "pause");
+    let request = world.file("pair[1].b");
+    world.wait_until_hit("after-plan");
+    world.sql("CREATE TYPE passing AS ENUM ('a')");
+    world.resume("after-plan");
+    world.wait_until_hit("after-write");
+    world.sql("DROP TYPE passing");
+    world.resume("after-write");
+    assert_eq!(steps(&world.outcome(&request)).len(), 2);
+}
